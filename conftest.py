@@ -1,0 +1,31 @@
+"""JAX's settings for every test, the docstring examples among them."""
+
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _settings(request: pytest.FixtureRequest):
+    """Compile quickly unless a test is marked `optimized`, and run examples in float32."""
+    quick = request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request: pytest.FixtureRequest):
+    """Run a test in both precisions, each with the setting that its users have."""
+    with jax.enable_x64(request.param == "float64"):
+        yield jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Drop compiled programs, which would otherwise exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,3 @@
+"""Minimization under nonlinear constraints."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Linear, quadratic and semidefinite programs."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""What every solver shares: results, input checks, the loop, batching and the implicit rule."""

@@ -1,0 +1,83 @@
+"""Control flow for methods. These loops, unlike `lax`'s, take any carry under `shard_map`."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+from jaxopt_lite.core.manual_axes import varying
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with exact matrix products. GPUs otherwise round float32 to 10 bits.
+
+    JAX traces batching and derivative rules later than the call, so each needs this anew.
+    """
+
+    @wraps(function)
+    def precise(*args: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **keywords)
+
+    return precise
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees by one scalar condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: Any) -> Array:
+    """Say whether no leaf holds a NaN or an infinity."""
+    finite = jnp.asarray(True)
+    for leaf in jax.tree.leaves(tree):
+        finite &= jnp.isfinite(leaf).all()
+    return finite
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
+    """Run `lax.while_loop`."""
+    return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(init))
+
+
+def fori_loop(start: Any, stop: Any, body: Callable[[Array, T], T], init: T) -> T:
+    """Run `lax.fori_loop`."""
+    return lax.fori_loop(start, stop, lambda i, carry: varying(body(i, carry)), varying(init))
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], init: T, xs: Any = None, **options: Any
+) -> tuple[T, Any]:
+    """Run `lax.scan`."""
+    return lax.scan(lambda carry, x: varying(body(carry, x)), varying(init), xs, **options)
+
+
+@custom_vmap
+def any_lane(condition: Array) -> Array:
+    """Say whether `condition` holds in any lane of the enclosing `vmap`s."""
+    return condition
+
+
+@any_lane.def_vmap
+def _any_lane_batched(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return any_lane(condition.any()), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Return `compute()` where `condition` holds, and skip the work if it holds in no lane.
+
+    Under `vmap`, `lax.cond` always runs both branches. This is for rare and costly ones.
+    """
+    return lax.cond(
+        any_lane(condition),
+        lambda: varying(select(condition, compute(), otherwise)),
+        lambda: varying(otherwise),
+    )

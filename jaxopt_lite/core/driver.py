@@ -1,0 +1,96 @@
+"""The one path from a checked problem to a result.
+
+options -> compile cache -> derivative rule -> batching rule -> loop -> result
+"""
+
+import numbers
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.core.inputs import as_array, is_traced, require_choice
+from jaxopt_lite.core.loop import Loop, Task
+from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
+from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.problem import Problem
+from jaxopt_lite.core.result import Result
+from jaxopt_lite.core.sensitivity import locate, report
+from jaxopt_lite.core.status import Status, first_status
+
+_CACHED_SOLVERS = 128
+_MAX_HISTORY = 2**29  # numbers; 4 GiB in float64
+
+
+def solve(
+    problem: Problem,
+    method: Method,
+    *,
+    tol: Any = None,
+    maxiter: int | None = None,
+    history: bool = False,
+    diff: str = "implicit",
+) -> Any:
+    """Solve `problem` by `method`, and return a `problem.result_type`."""
+    require_choice("diff", diff, ("implicit", "unroll"))
+    tol = _checked_tol(method.default_tol(problem.dtype) if tol is None else tol, problem.dtype)
+    maxiter = _checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
+    leaves, treedef = jax.tree.flatten(problem)
+    solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff)
+    return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
+
+
+@lru_cache(maxsize=_CACHED_SOLVERS)
+def _solver(treedef: PyTreeDef, loop: Loop, diff: str) -> Callable[[list[Any], Any], Result]:
+    """Return a jitted solver. `treedef` holds the code of the user's functions."""
+
+    @full_precision
+    def solver(leaves: list[Any], tol: Array) -> Result:
+        problem = treedef.unflatten(leaves)
+        screened = first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.screen()))
+        task = varying(Task(problem, tol, screened))
+        if loop.history:
+            _check_history_size(loop, task)
+        outcome = locate(loop, diff, task)
+        history = outcome.history
+        return problem.result_type(
+            **report(problem, outcome.solution, outcome.status),
+            success=outcome.status == Status.CONVERGED.value,
+            status=outcome.status,
+            nit=outcome.nit,
+            nfev=outcome.nfev,
+            optimality=outcome.optimality,
+            history=history and history._replace(x=jax.vmap(problem.unravel)(history.x)),
+        )
+
+    return jax.jit(solver)
+
+
+def _checked_tol(tol: Any, dtype: Any) -> Any:
+    tol = as_array("tol", tol)
+    if tol.shape != () or not (is_traced(tol) or 0 <= tol < np.inf):
+        raise ValueError(f"`tol` must be one finite number, zero or more, not {tol}.")
+    return tol.astype(dtype)
+
+
+def _checked_maxiter(maxiter: Any) -> int:
+    if is_traced(maxiter):
+        raise TypeError("`maxiter` is traced: pass a Python integer, static under `jit`.")
+    whole = isinstance(maxiter, numbers.Real) and float(maxiter).is_integer()
+    if not whole or maxiter < 0:
+        raise ValueError(f"`maxiter` must be a whole number, zero or more, not {maxiter!r}.")
+    return min(int(maxiter), 2**31 - 2)
+
+
+def _check_history_size(loop: Loop, task: Task) -> None:
+    size = jax.eval_shape(loop.begin, task).history.x.size
+    if size > _MAX_HISTORY:
+        raise ValueError(
+            f"`history=True` would store {size:,} numbers, a row for each of {loop.maxiter:,} "
+            "iterations: lower `maxiter`."
+        )

@@ -1,0 +1,63 @@
+"""Between a user's pytree and a method's flat vector."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxopt_lite.core.inputs import as_arrays, namespace, solve_dtype, warn_if_unresolved
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure and shapes of a pytree of arrays. It is hashable, to be a static field."""
+
+    treedef: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        """Describe a pytree of arrays, or of their shapes."""
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(tuple(leaf.shape) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        """The length of the flat vector."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, flat: Any) -> Any:
+        """Split the last axis of `flat` into the pytree."""
+        edges = accumulate(map(math.prod, self.shapes), initial=0)
+        return self.treedef.unflatten(
+            flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            for (start, stop), shape in zip(pairwise(edges), self.shapes, strict=True)
+        )
+
+
+def ravel(tree: Any, dtype: Any) -> Any:
+    """Join the leaves of a pytree into one vector: in NumPy, unless one of them is traced."""
+    xp = namespace(tree)
+    parts = [xp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts or [np.zeros(0, dtype)])
+
+
+def flatten_start(name: str, start: Any, *data: Any) -> tuple[Any, Layout]:
+    """Check a starting point, and return it as a vector with its layout.
+
+    The vector has the dtype of the solve: the start's own, or for Python numbers and integers
+    that of `data`.
+    """
+    tree = as_arrays(name, start)
+    layout = Layout.of(tree)
+    if layout.size == 0:
+        raise ValueError(f"`{name}` is empty: give a starting value for each variable.")
+    dtype = solve_dtype(name, start, *data)
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray) and np.abs(leaf).max(initial=0) > np.finfo(dtype).max:
+            warn_if_unresolved(name, leaf, dtype)
+    return ravel(tree, dtype), layout

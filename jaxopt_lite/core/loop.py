@@ -1,0 +1,135 @@
+"""The one loop: a method stepped until it ends or its budget does."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.control import full_precision, scan, select, when, while_loop
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.result import History
+from jaxopt_lite.core.status import RUNNING, Status
+
+
+class Task(NamedTuple):
+    """All that can differ between the lanes of a batch."""
+
+    problem: Problem
+    tol: Array
+    screened: Array  # `problem.screen()`, which the pool would otherwise repeat at every step
+
+
+class Run(NamedTuple):
+    """A solve in flight."""
+
+    state: Any
+    steps: Array
+    history: History | None
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run."""
+
+    solution: Solution
+    status: Array
+    nit: Array
+    nfev: Array
+    optimality: Array
+    history: History | None
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A method with its limits. It is static, and so part of the compile cache's key."""
+
+    method: Method
+    maxiter: int
+    history: bool
+
+    @property
+    def max_steps(self) -> int:
+        """The bound on calls of `step`. The one more iteration evaluates the start."""
+        return min((self.maxiter + 1) * self.method.steps_per_iteration, 2**31 - 1)
+
+    @full_precision
+    def begin(self, task: Task) -> Run:
+        """Start a run."""
+        state = self.method.init(task.problem)
+        progress = state.progress
+        status = jnp.where(task.screened == RUNNING, progress.status, task.screened)
+        history = None
+        if self.history:
+            history = jax.tree.map(
+                lambda row: jnp.full((self.maxiter + 1, *row.shape), jnp.nan, row.dtype),
+                History(progress.x, progress.value, progress.optimality),
+            )
+        state = state._replace(progress=progress._replace(status=status))
+        return varying(Run(state, jnp.zeros((), jnp.int32), history))
+
+    @full_precision
+    def advance(self, task: Task, run: Run) -> Run:
+        """Take one step."""
+        state = self.method.step(task.problem, run.state, task.tol)
+        progress, history = state.progress, run.history
+        if history is not None:
+            history = jax.tree.map(
+                lambda rows, row: rows.at[progress.nit].set(row),
+                history,
+                History(progress.x, progress.value, progress.optimality),
+            )
+        return Run(state, run.steps + 1, history)
+
+    def is_running(self, run: Run) -> Array:
+        """Say whether the run needs another step."""
+        progress = run.state.progress
+        has_budget = (progress.nit < self.maxiter) | (run.steps == 0)
+        return (progress.status == RUNNING) & has_budget & (run.steps < self.max_steps)
+
+    @full_precision
+    def outcome(self, task: Task, run: Run) -> Outcome:
+        """Close a run."""
+        progress = run.state.progress
+        status = jnp.where(progress.status == RUNNING, Status.MAX_ITERATIONS.value, progress.status)
+        solution = self.method.solution(task.problem, run.state)
+        return Outcome(
+            solution, status, progress.nit, progress.nfev, progress.optimality, run.history
+        )
+
+    def run(self, task: Task) -> Outcome:
+        """Solve one problem."""
+        run = while_loop(self.is_running, lambda run: self.advance(task, run), self.begin(task))
+        return self.outcome(task, run)
+
+    def unroll(self, task: Task) -> Outcome:
+        """Solve one problem in a form that reverse mode can pass through.
+
+        That needs a fixed number of steps. Nesting two scans makes the memory the square root
+        of that number, and the steps after the end are skipped.
+        """
+        length = math.isqrt(self.max_steps - 1) + 1
+
+        def repeat(body: Any) -> Any:
+            @jax.checkpoint
+            def if_running(run: Run, _: None) -> tuple[Run, None]:
+                return when(self.is_running(run), lambda: body(run), run), None
+
+            return lambda run: scan(if_running, run, length=length)[0]
+
+        run = repeat(repeat(lambda run: self.advance(task, run)))(self.begin(task))
+        return self.outcome(task, run)
+
+    def cycle(self, task: Task, run: Run, fresh: Array) -> tuple[Run, Outcome, Array]:
+        """Take one step in a lane of the pool, after starting over if the task is `fresh`.
+
+        Returns the run, its outcome so far, and whether that is final.
+        """
+        before = select(fresh, self.begin(task), run)
+        after = self.advance(task, before)
+        started = self.is_running(before)
+        outcome = select(started, self.outcome(task, after), self.outcome(task, before))
+        return after, outcome, ~(started & self.is_running(after))

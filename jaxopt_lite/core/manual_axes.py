@@ -1,0 +1,49 @@
+"""Types under `shard_map`.
+
+There JAX tracks the mesh axes over which each value varies, and a loop's carry may not change
+its set. The driver spares the methods this bookkeeping: it marks all that enters a solve as
+varying over every manual axis, and takes the surplus marks off the result. Outside `shard_map`
+these functions do nothing.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def manual_axes() -> tuple[str, ...]:
+    """Return the axes of the enclosing `shard_map`."""
+    return tuple(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """Return the axes over which any leaf varies."""
+    leaves = jax.tree.leaves(tree) if manual_axes() else []
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+
+
+def varying(tree: T) -> T:
+    """Mark every leaf as varying over every manual axis."""
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axis for axis in manual_axes() if axis not in varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if manual_axes() else tree
+
+
+def restricted(tree: T, axes: frozenset[str]) -> T:
+    """Undo `varying` for a tree that is known to be the same along all axes but `axes`."""
+
+    def unmark(leaf: Array) -> Array:
+        surplus = tuple(sorted(varying_axes(leaf) - axes))
+        if not surplus:
+            return leaf
+        mine = jnp.where(lax.axis_index(surplus) == 0, leaf, jnp.zeros_like(leaf))
+        return lax.psum(mine, surplus).astype(leaf.dtype)
+
+    return jax.tree.map(unmark, tree) if manual_axes() else tree

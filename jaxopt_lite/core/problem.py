@@ -1,0 +1,68 @@
+"""What the driver needs to know of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxopt_lite.core.result import Result
+
+
+class Solution(NamedTuple):
+    """Where a method ended.
+
+    Attributes:
+        point: The unknowns of the optimality conditions as one vector: the variables, then any
+            multipliers. The implicit rule gives it its derivative.
+        extra: Any pytree that the problem needs beside it, such as a basis. It has no derivative.
+    """
+
+    point: Array
+    extra: Any = None
+
+
+class Problem(ABC):
+    """One problem of a family, over flat vectors. Methods use it as their oracle.
+
+    A subclass is a frozen dataclass registered as a pytree. All that can be batched or
+    differentiated is among its leaves, the user's functions as `Program`s.
+    """
+
+    result_type: ClassVar[type[Result]] = Result
+
+    @property
+    @abstractmethod
+    def dtype(self) -> Any:
+        """The float type of the solve."""
+
+    @property
+    def workspace(self) -> int:
+        """About how many numbers a step works on beside its state. It sizes the pool."""
+        return 0
+
+    @abstractmethod
+    def screen(self) -> Array:
+        """Return the status of data that no method could start on, or else `RUNNING`."""
+
+    @abstractmethod
+    def unravel(self, x: Array) -> Any:
+        """Give a method's `progress.x` the user's structure."""
+
+    @abstractmethod
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Compute `x`, `fun` and the family's own fields of the result, differentiably."""
+
+    @abstractmethod
+    def conditions(self, point: Array, solution: Solution) -> Array | None:
+        """Return the optimality conditions at `point`, which vanish at `solution.point`.
+
+        `solution` is a constant, from which to read the active set. `None` says that the
+        solution is locally constant, as an integer decision is.
+        """
+
+    @abstractmethod
+    def solve_linearized(
+        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
+    ) -> Array:
+        """Solve with the Jacobian of `conditions` at `point`; see `linalg.linearized`."""

@@ -1,0 +1,188 @@
+"""A user's function as data: a traced program, and the values that it closes over.
+
+A `Program` is a pytree whose leaves are those values. So JAX can batch and differentiate them
+as it would arguments, and two closures with the same code share one compilation.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef, register_dataclass
+
+from jaxopt_lite.core.control import all_finite, select
+from jaxopt_lite.core.fingerprint import (
+    CUSTOM_RULES,
+    closed_fingerprint,
+    fingerprint,
+    primitive_names,
+)
+from jaxopt_lite.core.manual_axes import manual_axes, varying
+from jaxopt_lite.core.rewrite import hoist_literals, make_varying
+
+# All other primitives differentiate in both modes, or fail with a clear error of JAX's own.
+_ONE_WAY = frozenset({"while", "custom_vjp_call", "pure_callback", "io_callback"})
+
+
+class Code:
+    """The static part of a `Program`. Two are equal if they compute the same thing."""
+
+    def __init__(self, jaxpr: Jaxpr, in_tree: PyTreeDef, output: Any) -> None:
+        self.jaxpr = jaxpr
+        self.in_tree = in_tree
+        self.output = output
+        self.out_tree = jax.tree.structure(output)
+        self.primitives = frozenset(primitive_names(jaxpr))
+        key: Hashable = (fingerprint(jaxpr), in_tree, self.out_tree)
+        if self.primitives & CUSTOM_RULES:
+            # A custom rule shows only in the derivative, and it too may read a changed global.
+            derivative = self._derivative(_forward) or self._derivative(_reverse)
+            key = (key, derivative and closed_fingerprint(derivative))
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    @cached_property
+    def forward(self) -> bool:
+        """Whether forward mode works. It does not through a `custom_vjp`."""
+        return not self.primitives & _ONE_WAY or self._derivative(_forward) is not None
+
+    @cached_property
+    def reverse(self) -> bool:
+        """Whether reverse mode works. It does not through a `while_loop`."""
+        return not self.primitives & _ONE_WAY or self._derivative(_reverse) is not None
+
+    def _derivative(self, mode: Callable[..., Any]) -> Any:
+        """Trace a derivative in the floating-point arguments; `None` if JAX refuses."""
+
+        def differentiate(consts: list[Any], args: list[Any]) -> Any:
+            def run(floats: list[Any]) -> list[Any]:
+                merged = (a if f is None else f for a, f in zip(args, floats, strict=True))
+                outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *merged)
+                return [out for out in outputs if is_inexact(out)]
+
+            return mode(run, [arg if is_inexact(arg) else None for arg in args])
+
+        consts, args = (_shapes(vs) for vs in (self.jaxpr.constvars, self.jaxpr.invars))
+        try:
+            derivative = jax.make_jaxpr(lambda *a: differentiate(*varying(a)))(consts, args)
+        except (TypeError, ValueError, NotImplementedError):
+            return None
+        # Forward mode through a `custom_vjp` traces, and leaves this to fail on compilation.
+        return None if "custom_lin" in primitive_names(derivative.jaxpr) else derivative
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """A traced function. Call it with arguments of the types that it was traced with.
+
+    Attributes:
+        consts: All that the function closes over.
+        code: The operations.
+        guarded: Whether a call with a non-finite value has a zero derivative instead of NaN.
+    """
+
+    consts: list[Any]
+    code: Code = field(metadata={"static": True})
+    guarded: bool = field(default=False, metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        """Evaluate the function."""
+        inputs = (self.consts, self.code.in_tree.flatten_up_to(args))
+        if self.guarded:
+            held = lax.stop_gradient(inputs)
+            moving = jax.tree.map(lambda a, b: a if is_inexact(a) else b, inputs, held)
+            inputs = select(all_finite(self._run(*held)), moving, held)
+        return self._run(*inputs)
+
+    def _run(self, consts: list[Any], args: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, varying(consts), *varying(args))
+        return self.code.out_tree.unflatten(map(jnp.asarray, outputs))
+
+    @property
+    def output(self) -> Any:
+        """The shapes and dtypes of what the function returns."""
+        return self.code.output
+
+
+def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
+    """Trace `function(*args)`. Only the shapes and dtypes of `args` matter.
+
+    `name` is the argument through which the user gave the function, for error messages.
+    """
+    shapes = jax.tree.map(lambda arg: jax.ShapeDtypeStruct(arg.shape, arg.dtype), args)
+    try:
+        # The fresh lambda defeats JAX's own trace cache, which would miss a changed global.
+        closed, output = jax.make_jaxpr(lambda *a: function(*varying(a)), return_shape=True)(
+            *shapes
+        )
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` hands a traced value to NumPy or SciPy. Write it with `jax.numpy` "
+            "(`jnp.exp` for `np.exp`, `jnp.array` for `np.array`), and convert a NumPy array "
+            "with `jnp.asarray` before indexing it by a traced value."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"`{name}` needs a traced value as a Python number: in an `if`, `max`, `float()`, a "
+            "`math` function, a boolean mask or an assignment into a NumPy array. Use `jax.numpy` "
+            "instead: `jnp.where` for `if` and masks, `jnp.maximum` for `max`, `jnp.exp` for "
+            "`math.exp`."
+        ) from error
+    jaxpr, consts = closed.jaxpr, list(closed.consts)
+    if manual_axes():
+        jaxpr, consts = make_varying(jaxpr, consts, jax.tree.leaves(shapes))
+    elif not _staging():
+        jaxpr, consts = hoist_literals(jaxpr, consts)
+    return Program(consts, Code(jaxpr, jax.tree.structure(args), output))
+
+
+def programs_in(tree: Any) -> list[Program]:
+    """Return the programs that a pytree holds."""
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=_is_program) if _is_program(leaf)]
+
+
+def guard_programs(tree: Any) -> Any:
+    """Make every program in a pytree `guarded`."""
+    return jax.tree.map(
+        lambda leaf: replace(leaf, guarded=True) if _is_program(leaf) else leaf,
+        tree,
+        is_leaf=_is_program,
+    )
+
+
+def is_inexact(value: Any) -> bool:
+    """Say whether a value has a dtype that carries derivatives."""
+    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jnp.inexact)
+
+
+def _is_program(node: Any) -> bool:
+    return isinstance(node, Program)
+
+
+def _staging() -> bool:
+    """Say whether we are under `jit`, where a Python number is best left for XLA to fold."""
+    return isinstance(jax.device_put(False), jax.core.Tracer)
+
+
+def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+
+
+def _forward(function: Callable[[Any], Any], x: Any) -> Any:
+    return jax.jvp(function, (x,), (x,))
+
+
+def _reverse(function: Callable[[Any], Any], x: Any) -> Any:
+    value, pull_back = jax.vjp(function, x)
+    return pull_back(value)

@@ -1,0 +1,124 @@
+"""Derivatives of a solve.
+
+A solution `z` of the optimality conditions `F(z, data) = 0` moves with the data as
+`dz = -(dF/dz)^-1 (dF/ddata) ddata`. That is a `custom_jvp` rule, linear in the tangents, so JAX
+transposes it for reverse mode and differentiates it again for higher orders.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+from jaxopt_lite.core.control import full_precision, select
+from jaxopt_lite.core.loop import Loop, Outcome, Task
+from jaxopt_lite.core.pool import run_pooled
+from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.program import guard_programs, is_inexact, programs_in
+from jaxopt_lite.core.status import has_solution
+
+
+def locate(loop: Loop, diff: str, task: Task) -> Outcome:
+    """Run the loop, and give the solution its derivative."""
+    solve = jax.custom_jvp(lambda task: run_pooled(loop, task))
+
+    @full_precision
+    def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
+        (task,), (tangent,) = primals, tangents
+        outcome = solve(task)
+        usable = has_solution(outcome.status)
+        if diff == "unroll":
+            moved = _unrolled(loop, task, tangent.problem, usable)
+        else:
+            moved = _implicit(task.problem, tangent.problem, outcome.solution, usable)
+        still = zero_from_primal(outcome, symbolic_zeros=True)
+        if moved is None:
+            return outcome, still
+        point = jnp.where(usable, moved, 0)
+        return outcome, still._replace(solution=still.solution._replace(point=point))
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve(task)
+
+
+@jax.custom_jvp
+@full_precision
+def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any]:
+    """Return `problem.report(solution)`, with zero derivatives where there is no solution."""
+    return problem.report(solution)
+
+
+@full_precision
+def _report_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    usable = has_solution(primals[2])
+    moved = _push_forward(lambda both: both[0].report(both[1]), primals[:2], tangents[:2], usable)
+    moved = jax.tree.map(
+        lambda leaf: leaf if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0), moved
+    )
+    return report(*primals), moved
+
+
+report.defjvp(_report_rule, symbolic_zeros=True)
+
+
+def _implicit(problem: Problem, tangent: Any, solution: Solution, usable: Array) -> Array | None:
+    fixed = lax.stop_gradient(solution)
+    change = _push_forward(lambda p: p.conditions(solution.point, fixed), problem, tangent, usable)
+    if change is None:
+        return None
+    gated = _gated(problem, tangent, usable)
+    return -gated.solve_linearized(lambda z: gated.conditions(z, fixed), solution.point, change)
+
+
+def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:
+    def point(problem: Problem) -> Array:
+        guarded = task._replace(problem=guard_programs(problem))
+        return replace(loop, history=False).unroll(guarded).solution.point
+
+    return _push_forward(point, task.problem, tangent, usable)
+
+
+def _gated(primal: Any, tangent: Any, usable: Array) -> Any:
+    """Return `primal`, such that no derivative reaches its perturbed leaves unless `usable`.
+
+    Masking the output of a failed lane is not enough. In reverse mode its zero would still
+    meet the lane's NaN, and the product would be summed into what the lanes share.
+    """
+
+    def gate(leaf: Array, moving: Any) -> Array:
+        return (
+            select(usable, leaf, lax.stop_gradient(leaf)) if _is_perturbed(leaf, moving) else leaf
+        )
+
+    return jax.tree.map(gate, primal, tangent)
+
+
+def _push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usable: Array) -> Any:
+    """Return the directional derivative of `function`, in the perturbed leaves alone."""
+    leaves, treedef = jax.tree.flatten(_gated(primal, tangent, usable))
+    tangents = treedef.flatten_up_to(tangent)
+    moving = [i for i, leaf in enumerate(leaves) if _is_perturbed(leaf, tangents[i])]
+    values = [leaves[i] for i in moving]
+    directions = [jnp.where(usable, tangents[i], 0) for i in moving]
+
+    def restricted(values: list[Array]) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return function(treedef.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    codes = [program.code for program in programs_in(primal)]
+    if not moving or all(code.reverse or not code.forward for code in codes):
+        return jax.jvp(restricted, (values,), (directions,))[1]
+    # A `while_loop` in the user's function cannot be transposed, but its Jacobian matrix can.
+    flat, unravel = ravel_pytree(values)
+    direction = ravel_pytree(directions)[0]
+    jacobian = jax.jacfwd(lambda flat: restricted(unravel(flat)))(flat)
+    return jax.tree.map(lambda block: (block @ direction).astype(block.dtype), jacobian)
+
+
+def _is_perturbed(leaf: Array, tangent: Any) -> bool:
+    return is_inexact(leaf) and not isinstance(tangent, SymbolicZero)

@@ -1,0 +1,3 @@
+"""Checks on a solution."""
+
+__all__: list[str] = []

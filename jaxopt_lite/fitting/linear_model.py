@@ -1,0 +1,171 @@
+"""The residuals linearised at a point, in two forms: factored, and by products alone.
+
+Both work in normalised units, where the residuals and every column of the Jacobian have norm 1.
+No quantity then depends on the user's units, and none overflows when it is squared.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.control import all_finite
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.fitting.losses import Weighted
+from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_lite.linalg.gram_schmidt import solve_damped, triangularize
+from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, stable_norm
+
+# Random products that estimate the column norms. Scaling needs only their order of magnitude.
+_PROBES = 8
+# The damped system's residual reduction: enough for fast convergence, short of a full solve.
+_FORCING = 1e-3
+_MAX_CG_ITERATIONS = 2000
+
+
+class LinearModel(NamedTuple):
+    """The weighted residuals `r` and their Jacobian `J` at `x`.
+
+    Attributes:
+        x: The point.
+        misfit: `sqrt(2 cost)`, which is `|r|` for the linear loss.
+        length: `|r|`.
+        columns: The norm of each column of `J`.
+        cosines: The cosine between `r` and each column: the normalised gradient.
+        rounding: How much of `|r|` could be rounding error.
+        factor: R in `[J r] = QR`, normalised; `None` if matrix-free.
+    """
+
+    x: Array
+    misfit: Array
+    length: Array
+    columns: Array
+    cosines: Array
+    rounding: Array
+    factor: Array | None
+
+    @classmethod
+    def blank(cls, problem: LeastSquares) -> "LinearModel":
+        """Return a placeholder for the model at the start."""
+        x = problem.start
+        zero, n = jnp.zeros((), x.dtype), x.size
+        factor = None if problem.matrix_free else jnp.zeros((n, n + 1), x.dtype)
+        return cls(x, zero, zero, jnp.zeros_like(x), jnp.zeros_like(x), zero, factor)
+
+    def is_finite(self) -> Array:
+        """Say whether the residuals and the Jacobian are."""
+        return all_finite((self.x, self.misfit + self.length, self.columns))
+
+    def to_step(self, normalised: Array) -> Array:
+        """Convert a step to the user's units."""
+        return normalised * safe_divide(self.length, self.columns)
+
+    def to_normalised(self, step: Array) -> Array:
+        """Convert a step from the user's units."""
+        return step * safe_divide(self.columns, self.length)
+
+    def image(self, problem: LeastSquares, step: Array) -> Array:
+        """Return a vector as long as `J step`."""
+        if self.factor is not None:
+            return jnp.sum(self.factor[:, :-1] * step[None, :], axis=1)
+        return _products(problem, self.x)[1](safe_divide(step, self.columns))
+
+    def decrease(self, problem: LeastSquares, step: Array) -> Array:
+        """Return the share of `|r|^2` that the model expects `step` to remove."""
+        return -2 * jnp.sum(self.cosines * step) - jnp.sum(self.image(problem, step) ** 2)
+
+    def offset(self, free: Array | None) -> Array:
+        """Return the share of `|r|` in the span of the free columns: 0 at a stationary point."""
+        if self.factor is None:
+            return norm(self.cosines if free is None else jnp.where(free, self.cosines, 0))
+        if free is None:
+            return norm(self.factor[:, -1])
+        return norm(triangularize(self.factor.T * jnp.append(free, True)[:, None])[:, -1])
+
+    def solve(
+        self, problem: LeastSquares, damping: Array, free: Array | None, given: Array | None = None
+    ) -> Array:
+        """Minimise `|r + J step|^2 + |damping * step|^2` over the free variables.
+
+        The others stay where they are, or take the step `given`, which is 0 for the free ones.
+        """
+        mask = 1 if free is None else free
+        if self.factor is None:
+            step = self._solve_iteratively(problem, damping, mask, given)
+        else:
+            residuals = self.factor[:, -1] + (0 if given is None else self.image(problem, given))
+            matrix = self.factor[:, :-1] if free is None else self.factor[:, :-1] * free[None, :]
+            step = solve_damped(matrix, -residuals, damping)
+        return step if given is None else step + given
+
+    def _solve_iteratively(
+        self, problem: LeastSquares, damping: Array, mask: Array | int, given: Array | None
+    ) -> Array:
+        _, forward, backward = _products(problem, self.x)
+
+        def normal(step: Array) -> Array:
+            return mask * safe_divide(
+                backward(forward(safe_divide(step, self.columns))), self.columns
+            )
+
+        def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+            return conjugate_gradients(
+                operator, rhs, _FORCING, _MAX_CG_ITERATIONS, lambda v: v / (1 + damping**2)
+            )
+
+        gradient = mask * self.cosines + (0 if given is None else normal(given))
+        return lax.custom_linear_solve(
+            lambda step: normal(mask * step) + damping**2 * step, -gradient, solve, symmetric=True
+        )
+
+
+def linearize(problem: LeastSquares, x: Array) -> LinearModel:
+    """Evaluate the function and its Jacobian at `x`."""
+    if problem.matrix_free:
+        weighted, _, backward = _products(problem, x)
+        length = stable_norm(weighted.residuals)
+        probes = jax.random.normal(jax.random.key(0), (_PROBES, len(weighted.residuals)), x.dtype)
+        columns = stable_norm(jax.vmap(backward, out_axes=1)(varying(probes))) / _PROBES**0.5
+        cosines = safe_divide(backward(safe_divide(weighted.residuals, length)), columns)
+        factor = None
+    else:
+        values, rows = problem.jacobian(x)
+        weighted, weigh = problem.weigh(values)
+        if problem.box is not None:  # a fixed variable may sit where its derivative is infinite
+            rows = jnp.where((problem.box.lower == problem.box.upper)[:, None], 0, rows)
+        factor, norms = factorize(jax.vmap(weigh)(rows), weighted.residuals)
+        columns, length = norms[:-1], norms[-1]
+        cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
+    # Rounding `x` alone moves the residuals by eps |J| |x|.
+    terms = norm(safe_divide(columns, length) * x) + safe_divide(
+        problem.data_size(weighted), length
+    )
+    rounding = jnp.where(length == 0, 1, jnp.minimum(jnp.finfo(x.dtype).eps * (1 + terms), 1))
+    misfit = length if weighted.cost is None else safe_sqrt(2 * weighted.cost)
+    return LinearModel(x, misfit, length, columns, cosines, lax.stop_gradient(rounding), factor)
+
+
+def factorize(rows: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return R of `[J r]` with normalised columns, and their norms. `rows` is `J` transposed."""
+    stacked, units = in_range(jnp.concatenate([rows, residuals[None, :]]))
+    squares = jnp.sum(stacked * stacked, axis=1)
+    norms = safe_sqrt(squares)
+    return triangularize(stacked, squares) * safe_divide(1, norms)[None, :], norms * units
+
+
+def _products(
+    problem: LeastSquares, x: Array
+) -> tuple[Weighted, Callable[[Array], Array], Callable[[Array], Array]]:
+    """Return the weighted residuals, and the products with their Jacobian and its transpose."""
+    values, pull_back = jax.vjp(problem.values_at, x)
+    weighted, weigh = problem.weigh(values)
+
+    def backward(change: Array) -> Array:
+        return pull_back(*jax.vjp(weigh, values)[1](change))[0]
+
+    # Transposing the reverse product also serves functions that have no forward mode.
+    transposed = jax.vjp(backward, weighted.residuals)[1]
+    return weighted, lambda step: transposed(step)[0], backward

@@ -1,0 +1,72 @@
+"""Losses: each turns residuals into a cost, and into a weighted least-squares model of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Weighted(NamedTuple):
+    """A cost whose gradient is that of `|residuals + weights * change|^2 / 2`.
+
+    `change` is the change of the plain residuals. `None` stands for the linear loss.
+    """
+
+    residuals: Array
+    weights: Array | None = None
+    cost: Array | None = None
+
+
+def _huber(z: Array) -> Array:
+    return jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1)
+
+
+def _soft_l1(z: Array) -> Array:
+    return 2 * z / (jnp.sqrt(1 + z) + 1)  # 2 (sqrt(1 + z) - 1) without its cancellation
+
+
+ROBUST: dict[str, Callable[[Array], Array]] = {
+    "huber": _huber,
+    "soft_l1": _soft_l1,
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+"""SciPy's `rho(z)`, for `z = (residual / f_scale)^2`."""
+
+
+def robust(loss: str, residuals: Array, f_scale: Array) -> Weighted:
+    """Reweight by `rho'`. The model then lies above the cost, so its steps are safe."""
+    rho, slope = _with_slope(ROBUST[loss], (residuals / f_scale) ** 2)
+    weights = jnp.sqrt(slope)
+    return Weighted(weights * residuals, weights, f_scale**2 * jnp.sum(rho) / 2)
+
+
+def robust_curvature(loss: str, residuals: Array, f_scale: Array) -> Array:
+    """Return the row weights of SciPy's covariance: the root of the loss's curvature."""
+    z = (residuals / f_scale) ** 2
+    slope, bend = _with_slope(lambda z: _with_slope(ROBUST[loss], z)[1], z)
+    return jnp.sqrt(jnp.maximum(slope + 2 * z * bend, jnp.finfo(z.dtype).eps))
+
+
+def poisson(residuals: Array, mean: Array, counts: Array) -> Weighted:
+    """Return half the Poisson deviance, with the weights of Fisher's scoring."""
+    seen = counts > 0
+    safe = jnp.where(seen, counts, 1)
+    excess = jnp.where(seen, residuals / safe, 0)
+    # Near the fit `log1p` avoids a cancellation; far below it, `1 + excess` would round to 0.
+    near = excess > -0.5
+    log_ratio = jnp.where(
+        near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(jnp.where(near, 1, mean / safe))
+    )
+    terms = jnp.where(seen, counts * (excess - log_ratio), jnp.where(mean < 0, jnp.nan, mean))
+    # An empty bin's cost is linear in its mean. Fisher's weight would grow without limit as that
+    # mean vanishes, and freeze the parameters.
+    variance = jnp.where(seen, mean, jnp.maximum(mean, 1))
+    weights = 1 / jnp.sqrt(variance)
+    return Weighted(weights * jnp.where(seen, residuals, variance), weights, jnp.sum(terms))
+
+
+def _with_slope(function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (z,), (jnp.ones_like(z),))

@@ -1,0 +1,169 @@
+"""The least-squares problem, as the methods see it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.bounds import Box
+from jaxopt_lite.core.control import all_finite
+from jaxopt_lite.core.layout import Layout, ravel
+from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.program import Program
+from jaxopt_lite.core.result import Result
+from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.fitting.losses import Weighted, robust
+from jaxopt_lite.fitting.results import LeastSquaresResult
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED
+from jaxopt_lite.linalg.linearized import solve_dense, solve_symmetric
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(Problem):
+    """Minimise half the sum of the losses of the residuals, within a box.
+
+    Attributes:
+        function: The user's function.
+        x0: The start, inside the box or not.
+        box: The bounds, if any.
+        f_scale: The residual at which a robust loss leaves the square.
+        layout: The structure of the user's variables.
+        arguments: How `function` takes the variables.
+        loss: The name of the loss.
+        matrix_free: Whether to work by Jacobian-vector products alone.
+    """
+
+    result_type: ClassVar[type[Result]] = LeastSquaresResult
+
+    function: Program
+    x0: Array
+    box: Box | None
+    f_scale: Array
+    layout: Layout = field(metadata={"static": True})
+    arguments: Layout = field(metadata={"static": True})
+    loss: str = field(metadata={"static": True})
+    matrix_free: bool = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        """The float type of the solve."""
+        return self.x0.dtype
+
+    @property
+    def workspace(self) -> int:
+        """The size of the Jacobian with the residuals, twice, or of the vectors in its place."""
+        width = 4 if self.matrix_free else self.layout.size + 1
+        return 2 * width * Layout.of(self.function.output).size
+
+    @property
+    def start(self) -> Array:
+        """The first trial point."""
+        return self.x0 if self.box is None else self.box.move_inside(self.x0)
+
+    def project(self, x: Array) -> Array:
+        """Return the nearest point within the bounds."""
+        return x if self.box is None else self.box.project(x)
+
+    def values(self, arguments: Any) -> Array:
+        """Return the function's values as one real vector."""
+        return as_real_vector(self.function(arguments), self.dtype)
+
+    def weigh(self, values: Array) -> tuple[Weighted, Callable[[Array], Array]]:
+        """Return the cost's weighted residuals, and the map from a change of values to theirs."""
+        return self._with_loss(values, lambda change: change)
+
+    def _with_loss(
+        self, residuals: Array, whiten: Callable[[Array], Array]
+    ) -> tuple[Weighted, Callable[[Array], Array]]:
+        if self.loss == "linear":
+            return Weighted(residuals), whiten
+        weighted = robust(self.loss, residuals, self.f_scale)
+        return weighted, lambda change: weighted.weights * whiten(change)
+
+    def values_at(self, x: Array) -> Array:
+        """Return `values` for a flat `x`."""
+        return self.values(self.arguments.unravel(x))
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """Return the values, and their derivative in each variable as a row."""
+        code = self.function.code
+        leaves, treedef = jax.tree.flatten(self.arguments.unravel(x))
+        if not code.forward:
+            return self.values_at(x), jax.jacrev(self.values_at)(x).T
+        if len(leaves) > UNROLLED or code.primitives & {"while", "scan", "pure_callback"}:
+            rows, values = jax.jacfwd(lambda x: (self.values_at(x),) * 2, has_aux=True)(x)
+            return values, rows.T
+
+        # One leaf at a time, JAX skips every term that the leaf does not enter. XLA merges the
+        # repeated evaluations, which it cannot be trusted to do for loops.
+        def rows_of(k: int) -> Array:
+            def along(leaf: Array) -> Array:
+                return self.values(treedef.unflatten([*leaves[:k], leaf, *leaves[k + 1 :]]))
+
+            if leaves[k].ndim == 0:
+                return jax.jvp(along, (leaves[k],), (jnp.ones_like(leaves[k]),))[1][None, :]
+            block = jax.jacfwd(along)(leaves[k])
+            return block.reshape(len(block), leaves[k].size).T
+
+        return self.values_at(x), jnp.concatenate([rows_of(k) for k in range(len(leaves))])
+
+    def data_size(self, weighted: Weighted) -> Array | float:
+        """Return the norm of what the residuals are differences from, where that is known."""
+        return 0.0
+
+    def cost(self, x: Array) -> Array:
+        """Return the objective."""
+        weighted = self.weigh(self.values_at(x))[0]
+        return jnp.sum(weighted.residuals**2) / 2 if weighted.cost is None else weighted.cost
+
+    def is_valid(self) -> Array:
+        """Say whether the data, apart from the start, make sense."""
+        valid = (self.f_scale > 0) & jnp.isfinite(self.f_scale)
+        return valid if self.box is None else valid & self.box.is_valid()
+
+    def screen(self) -> Array:
+        """Flag what the entry point could not see in traced values."""
+        return first_status(
+            (~all_finite(self.x0), Status.NONFINITE), (~self.is_valid(), Status.INVALID_INPUT)
+        )
+
+    def unravel(self, x: Array) -> Any:
+        """Give `x` the structure of the start."""
+        return self.layout.unravel(x)
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Return the variables, the residuals and the cost."""
+        x = solution.point
+        residuals = jax.tree.map(
+            lambda leaf: in_precision(leaf, self.dtype), self.function(self.arguments.unravel(x))
+        )
+        return {"x": self.unravel(x), "fun": residuals, "cost": self.cost(x)}
+
+    def conditions(self, point: Array, solution: Solution) -> Array:
+        """Return the cost's gradient. Its derivative is the full Hessian, not Gauss-Newton's."""
+        gradient = (jax.grad if self.function.code.reverse else jax.jacfwd)(self.cost)
+        if self.box is None:
+            return gradient(point)
+        return self.box.conditions(gradient, point, solution.point)
+
+    def solve_linearized(
+        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
+    ) -> Array:
+        """Solve with the Hessian."""
+        return (solve_symmetric if self.matrix_free else solve_dense)(conditions, point, rhs)
+
+
+def in_precision(array: Any, dtype: Any) -> Any:
+    """Cast to the float type `dtype`, or to its complex counterpart."""
+    return array.astype(jnp.result_type(dtype, jnp.complex64) if jnp.iscomplexobj(array) else dtype)
+
+
+def as_real_vector(tree: Any, dtype: Any) -> Any:
+    """Flatten a pytree. A complex leaf gives its real parts and then its imaginary parts."""
+    parts = [(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in jax.tree.leaves(tree)]
+    return ravel(parts, dtype)

@@ -1,0 +1,78 @@
+"""When a fit has converged. No test here depends on the units of the variables or residuals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.fitting.linear_model import LinearModel
+from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.linalg.norms import norm, safe_divide
+
+
+class Stationarity(NamedTuple):
+    """How far a model's point is from a stationary one.
+
+    Attributes:
+        optimality: The largest cosine between the residuals and a free column, beyond rounding.
+        converged: Whether no Gauss-Newton step could change the residuals by `tol` of their norm.
+    """
+
+    optimality: Array
+    converged: Array
+
+
+def stationarity(
+    problem: LeastSquares, model: LinearModel, free: Array | None, tol: Array
+) -> Stationarity:
+    """Apply the relative offset test of Bates and Watts (Technometrics 23, 1981).
+
+    Unlike a small gradient, a small offset means accurate parameters however ill-conditioned
+    the problem is.
+    """
+    eps = jnp.finfo(tol.dtype).eps
+    # Where the solution is 0 and the Jacobian singular, `rounding` shrinks along with the
+    # residuals, and only the start says how small is small.
+    floor = model.rounding + eps**2 * _reach(model, problem.x0)
+    cosines = jnp.abs(model.cosines if free is None else jnp.where(free, model.cosines, 0))
+    optimality = jnp.maximum(jnp.max(cosines) - floor, 0)
+    converged = (model.offset(free) <= tol + floor) & ~is_flat(problem, model)
+    return Stationarity(optimality, converged)
+
+
+def is_flat(problem: LeastSquares, model: LinearModel) -> Array:
+    """Say whether no variable has any effect: the gradient is 0, but it shows nothing."""
+    flat = jnp.all(model.columns == 0) & (model.misfit > 0)
+    return flat if problem.box is None else flat & jnp.any(problem.box.lower < problem.box.upper)
+
+
+def is_stationary_at_stall(
+    problem: LeastSquares,
+    model: LinearModel,
+    neighbour: LinearModel,
+    scale: Array,
+    resolution: Array,
+) -> Array:
+    """Judge a point from which even steps that promise only `resolution` fail.
+
+    The offset need not vanish at a minimum where the Jacobian is singular, and a function may
+    round worse than can be seen from outside. So each variable's gradient is judged alone.
+    """
+    eps = jnp.finfo(resolution.dtype).eps
+    cosines = jnp.abs(model.cosines)
+    sizes = jnp.maximum(jnp.abs(model.x), jnp.abs(problem.x0))
+    limit = jnp.maximum(2 * jnp.sqrt(resolution), eps**0.3) + eps**0.7 * _reach(model, sizes)
+    small = cosines <= limit
+    # A column may vanish at the minimum, as that of `x**2 + 1` does, while its cosine stays. It
+    # also vanishes on a plateau, but there the gradient keeps its sign across the failed step.
+    vanished = cosines * safe_divide(model.columns, scale) <= limit
+    bracketed = vanished & (model.cosines * neighbour.cosines < 0)
+    if problem.box is None:
+        return jnp.all(small | bracketed)
+    room = jnp.where(model.cosines > 0, model.x - problem.box.lower, problem.box.upper - model.x)
+    return jnp.all(small | bracketed | (cosines * model.to_normalised(room) <= resolution))
+
+
+def _reach(model: LinearModel, sizes: Array) -> Array:
+    """Return how much steps of these sizes would change the residuals, as a share of them."""
+    return jnp.minimum(norm(model.to_normalised(sizes)), jnp.finfo(sizes.dtype).max)

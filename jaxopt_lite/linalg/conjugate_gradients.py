@@ -1,0 +1,55 @@
+"""Conjugate gradients for a symmetric operator."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.linalg.norms import safe_divide
+
+Operator = Callable[[Array], Array]
+
+
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # residual' M residual, for the preconditioner M
+    count: Array
+
+
+def conjugate_gradients(
+    operator: Operator,
+    rhs: Array,
+    rtol: ArrayLike,
+    maxiter: int,
+    precondition: Operator = lambda v: v,
+) -> Array:
+    """Solve `operator(x) = rhs` from zero, until the residual has shrunk by `rtol`.
+
+    The residual is measured in the preconditioner's norm. The last iterate is returned whether
+    or not it met the tolerance: a caller that needs to know computes the residual.
+    """
+    size = jnp.max(jnp.abs(rhs))  # squares of the raw entries could leave the dtype's range
+    rhs = safe_divide(rhs, size)
+    direction = precondition(rhs)
+    first = _State(jnp.zeros_like(rhs), rhs, direction, rhs @ direction, jnp.zeros((), jnp.int32))
+
+    def is_running(state: _State) -> Array:
+        return (state.energy > rtol**2 * first.energy) & (state.count < maxiter)
+
+    def step(state: _State) -> _State:
+        image = operator(state.direction)
+        length = safe_divide(state.energy, state.direction @ image)
+        residual = state.residual - length * image
+        preconditioned = precondition(residual)
+        energy = jnp.where(length == 0, 0, residual @ preconditioned)  # a breakdown ends the loop
+        direction = preconditioned + energy / state.energy * state.direction
+        return _State(
+            state.x + length * state.direction, residual, direction, energy, state.count + 1
+        )
+
+    return size * while_loop(is_running, step, first).x

@@ -1,0 +1,82 @@
+"""Solves with the Jacobian of the optimality conditions, for the implicit rule.
+
+Each is linear in its right-hand side and transposable, and can itself be differentiated.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.control import all_finite
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.linalg.conjugate_gradients import Operator, conjugate_gradients
+from jaxopt_lite.linalg.norms import norm, safe_divide
+
+_EQUILIBRATION_PASSES = 6
+
+
+def solve_dense(conditions: Operator, point: Array, rhs: Array) -> Array:
+    """Form the Jacobian and solve with it; see `solve_matrix`."""
+    return solve_matrix(jax.jacfwd(conditions)(point), rhs)
+
+
+def solve_matrix(matrix: Array, rhs: Array) -> Array:
+    """Solve a square system that may be singular.
+
+    A direction that the matrix does not determine, such as an unused variable or the split
+    between two equal constraints, gets the least-norm answer.
+    """
+    inverse = generalized_inverse(lax.stop_gradient(matrix))
+
+    def refined(inverse: Array) -> Operator:
+        def solve(operator: Operator, b: Array) -> Array:
+            x = inverse @ b
+            return x + inverse @ (b - operator(x))
+
+        return solve  # type: ignore[return-value]
+
+    return lax.custom_linear_solve(
+        lambda v: matrix @ v, varying(rhs), refined(inverse), refined(inverse.T)
+    )
+
+
+def generalized_inverse(matrix: Array) -> Array:
+    """Return the pseudo-inverse after scaling rows and columns, so that units set no rank."""
+    finite = all_finite(matrix)
+    matrix = jnp.where(finite, matrix, 0)  # LAPACK may not return from a NaN
+    rows, columns = equilibrate(matrix)
+    scaled = rows[:, None] * matrix * columns[None, :]
+    inverse = jnp.linalg.pinv(scaled, rtol=4 * jnp.finfo(matrix.dtype).eps)
+    return jnp.where(finite, columns[:, None] * inverse * rows[None, :], jnp.nan)
+
+
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """Return Ruiz's row and column factors, which bring each line's largest entry near 1."""
+    size = jnp.abs(matrix)
+    # For a definite matrix the diagonal gives the answer at once, in any units.
+    rows = columns = safe_divide(1, jnp.sqrt(jnp.diagonal(size)), 1)
+    for _ in range(_EQUILIBRATION_PASSES):
+        scaled = rows[:, None] * size * columns[None, :]
+        rows = safe_divide(rows, jnp.sqrt(scaled.max(axis=1)), 1)
+        columns = safe_divide(columns, jnp.sqrt(scaled.max(axis=0)), 1)
+    return rows, columns
+
+
+def solve_symmetric(conditions: Operator, point: Array, rhs: Array) -> Array:
+    """Solve by conjugate gradients, without forming the Jacobian. NaN if they do not converge."""
+    eps = jnp.finfo(rhs.dtype).eps
+
+    def solve(operator: Operator, b: Array) -> Array:
+        x = conjugate_gradients(operator, b, rtol=eps**0.85, maxiter=min(10 * b.size + 50, 50_000))
+        return checked(operator, x, b)
+
+    product = jax.linearize(conditions, point)[1]
+    return lax.custom_linear_solve(product, varying(rhs), solve, symmetric=True)
+
+
+def checked(operator: Operator, x: Array, rhs: Array) -> Array:
+    """Return `x` if it solves the system, or else NaN: never a plausible wrong derivative."""
+    size = jnp.max(jnp.abs(rhs))
+    error = norm(safe_divide(operator(x) - rhs, size))
+    limit = jnp.finfo(rhs.dtype).eps ** 0.4 * norm(safe_divide(rhs, size))
+    return jnp.where(error <= limit, x, jnp.nan)

@@ -1,0 +1,3 @@
+"""Step rules that combine with any direction."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Nonlinear equations."""
+
+__all__: list[str] = []

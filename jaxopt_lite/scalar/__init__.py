@@ -1,0 +1,3 @@
+"""Minimization in one variable."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Smooth minimization, with or without bounds."""
+
+__all__: list[str] = []
