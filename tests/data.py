@@ -1,11 +1,8 @@
-"""Where the public test sets are."""
-
-import os
-from pathlib import Path
+"""Tests that need a public test set."""
 
 import pytest
 
-DATA = Path(os.environ.get("JAXOPT_LITE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from benchmarks.sets import DATA
 
 
 def needs(name):
