@@ -1,3 +1,6 @@
 """Smooth minimization, with or without bounds."""
 
-__all__: list[str] = []
+from jaxopt_lite.unconstrained.minimize import minimize
+from jaxopt_lite.unconstrained.results import MinimizeResult
+
+__all__ = ["MinimizeResult", "minimize"]

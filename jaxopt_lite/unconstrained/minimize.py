@@ -1,0 +1,84 @@
+"""`minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxopt_lite.core.bounds import make_box
+from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.inputs import as_arguments, require_callable
+from jaxopt_lite.core.layout import flatten_start
+from jaxopt_lite.core.program import trace
+from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.unconstrained.request import Request, split_output, trace_constraint
+from jaxopt_lite.unconstrained.results import MinimizeResult
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    eq: Callable[..., Any] | None = None,
+    leq: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    method: Any = None,
+    tol: Any = None,
+    maxiter: int | None = None,
+    history: bool = False,
+    diff: str = "implicit",
+) -> MinimizeResult:
+    """Minimise `fun(x, *args)` over `lower <= x <= upper`, with `eq == 0` and `leq <= 0`.
+
+    Args:
+        fun: Returns the objective, one real number.
+        x0: The start, as any pytree. Its float type is that of the solve.
+        args: Further arguments of `fun`, `eq` and `leq`.
+        lower: A scalar, or bounds shaped like `x0`; a dict may name only some keys.
+        upper: Likewise. Equal bounds fix a variable.
+        eq: `eq(x, *args)` returns any pytree of values that must be zero.
+        leq: Likewise, of values that must be zero or less.
+        has_aux: Whether `fun` returns `(objective, aux)`. The result then has `aux`.
+        method: A name, a settings object or an optax transformation. `None` picks by the
+            problem's size and constraints.
+        tol: The limit on the result's `optimality`. The default comes from the dtype.
+        maxiter: The most steps to accept.
+        history: Whether to record the iterates.
+        diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
+    """
+    require_callable("fun", fun)
+    start, layout = flatten_start("x0", x0)
+    extra = as_arguments(args)
+
+    def evaluate(x: Array) -> tuple[Array, Any]:
+        return split_output(fun(layout.unravel(x), *extra), has_aux, start.dtype)
+
+    request = Request(
+        objective=trace("fun", lambda x: evaluate(x)[0], start),
+        aux=trace("fun", lambda x: evaluate(x)[1], start) if has_aux else None,
+        eq=trace_constraint("eq", eq, extra, layout, start),
+        leq=trace_constraint("leq", leq, extra, layout, start),
+        x0=start,
+        box=make_box(lower, upper, layout, start.dtype),
+        layout=layout,
+        has_bounds=lower is not None or upper is not None,
+    )
+    chosen = _choose(method, request)
+    problem = chosen.formulate(request)
+    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+
+
+def _choose(method: Any, request: Request) -> MinimizeMethod:
+    """Return the settings for the user's `method`; for `None`, the first default that fits."""
+    if method is not None:
+        return resolve("minimize", method, "")
+    if request.is_constrained:
+        small, large = "interior-point", "augmented-lagrangian"
+    else:
+        small, large = "trust-exact", "l-bfgs" if request.box is None else "l-bfgs-b"
+    preferred = resolve("minimize", None, small)
+    return preferred if preferred.fits(request) else resolve("minimize", None, large)
