@@ -1,7 +1,14 @@
 """The small CUTEst problems of `cutest/SOURCE.md`, and its rule for judging a point."""
 
+import ast
 import csv
+import sys
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -39,11 +46,34 @@ def rows(*classes):
     return [row for row in table if row["class"] in classes]
 
 
+@cache
+def _modules():
+    """Map class names to sif2jax's modules, and let those be imported one by one.
+
+    Importing the package itself builds a thousand problems, which takes over a minute. So its
+    packages are entered without running their `__init__`.
+    """
+    root = Path(find_spec("sif2jax").origin).parent
+    for folder in [root, root / "cutest", *root.glob("cutest/_[a-z]*/")]:
+        name = ".".join(folder.relative_to(root.parent).parts)
+        sys.modules.setdefault(name, ModuleType(name)).__path__ = [str(folder)]
+    return {
+        alias.name: f"sif2jax.cutest.{path.parent.name}.{node.module}"
+        for path in root.glob("cutest/_[a-z]*/__init__.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+
+
+def _definition(name):
+    with jax.numpy_rank_promotion("allow"):
+        return getattr(import_module(_modules()[name]), name)
+
+
 def load(row):
     """Build a problem. float64 must be on."""
-    import sif2jax  # slow to import
-
-    source = getattr(sif2jax.cutest, row["name"])()
+    source = _definition(row["name"])()
     x0 = np.asarray(source.y0, float)
     bounds = getattr(source, "bounds", None) or (-np.inf, np.inf)
     lower, upper = (np.broadcast_to(np.asarray(bound, float), x0.shape) for bound in bounds)
