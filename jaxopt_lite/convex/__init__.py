@@ -1,3 +1,6 @@
 """Linear, quadratic and semidefinite programs."""
 
-__all__: list[str] = []
+from jaxopt_lite.convex.interior_point import InteriorPoint
+from jaxopt_lite.convex.programs import linprog, quadprog
+
+__all__ = ["InteriorPoint", "linprog", "quadprog"]

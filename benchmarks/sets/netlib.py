@@ -1,0 +1,71 @@
+"""The linear programs of `netlib/SOURCE.md`, and its rule for judging a result."""
+
+import csv
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.sets import DATA
+from jaxopt_lite import Status
+
+
+class Program(NamedTuple):
+    """Keyword arguments of `linprog` or `quadprog`, and the optimum: NaN if infeasible."""
+
+    data: dict
+    optimum: float
+
+
+def optima(folder):
+    with open(DATA / folder / "optima.csv") as file:
+        return {row["name"]: float(row["optimum"] or "nan") for row in csv.DictReader(file)}
+
+
+def names():
+    return list(optima("netlib"))
+
+
+def load(name):
+    import highspy
+    from scipy.sparse import csc_array
+
+    reader = highspy.Highs()
+    reader.silent()
+    reader.readModel(str(DATA / "netlib" / f"{name}.mps"))
+    lp = reader.getLp()
+    stored = lp.a_matrix_
+    matrix = csc_array((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_))
+    data = one_sided(matrix.toarray(), np.array(lp.row_lower_), np.array(lp.row_upper_))
+    columns = {"c": lp.col_cost_, "lower": lp.col_lower_, "upper": lp.col_upper_}
+    return Program(data | {k: np.array(v) for k, v in columns.items()}, optima("netlib")[name])
+
+
+def one_sided(matrix, low, high):
+    """Turn `low <= matrix x <= high` into equalities and upper limits."""
+    equal = low == high
+    below, above = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    return {
+        "A_ub": np.vstack([matrix[below], -matrix[above]]),
+        "b_ub": np.concatenate([high[below], -low[above]]),
+        "A_eq": matrix[equal],
+        "b_eq": high[equal],
+    }
+
+
+def is_solved(program, result):
+    """Judge the point itself; only infeasibility is read from the status."""
+    if np.isnan(program.optimum):
+        return bool(result.status == Status.INFEASIBLE)
+    data, x = program.data, np.asarray(result.x)
+    value = data["c"] @ x if "c" in data else x @ (data["P"] @ x / 2 + data["q"])
+
+    def relative(A, b):
+        return (A @ x - b) / np.maximum(1, np.maximum(np.abs(b), np.abs(A) @ np.abs(x)))
+
+    violations = [
+        relative(data["A_ub"], data["b_ub"]),
+        np.abs(relative(data["A_eq"], data["b_eq"])),
+        np.maximum(data["lower"] - x, x - data["upper"]) / np.maximum(1, np.abs(x)),
+    ]
+    close = abs(value - program.optimum) <= 1e-6 * max(1, abs(program.optimum))
+    return bool(close and np.concatenate(violations).max() <= 1e-6)

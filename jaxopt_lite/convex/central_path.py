@@ -1,0 +1,138 @@
+"""An interior-point iteration for linear and quadratic programs, and its exact finish."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.convex import kkt
+from jaxopt_lite.convex.embedding import Iterate, Linearization
+from jaxopt_lite.convex.method import Proposal
+from jaxopt_lite.convex.problem import QuadraticProblem
+from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.convex.step_rules import Rule
+from jaxopt_lite.core.control import all_finite, select
+
+_REACH = 0.99  # the share of the way to the boundary that a step may go
+_PATIENCE = 5  # idle iterations before the method gives up
+_SETTLED = 1e-3  # below this mean product, an active set that two steps agree on is worth a try
+
+
+class Path(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        active: The inequalities that the last step was closing.
+        tried: Whether the finish has failed on those.
+        finishing: Whether the next step solves for the `active` rows instead of moving.
+        idle: The number of iterations that achieved nothing.
+    """
+
+    iterate: Iterate
+    active: Array
+    tried: Array
+    finishing: Array
+    idle: Array
+
+
+class _Newton(NamedTuple):
+    """See `step_rules.Newton`."""
+
+    form: RowForm
+    equations: Linearization
+    solve: kkt.Solver
+    barrier: Array | None
+
+    @property
+    def pairs(self) -> Array:
+        return jnp.append(self.form.unequal, self.barrier is None)
+
+    @property
+    def mean(self) -> Array:
+        return self._mean(self.equations.at.products())
+
+    def direction(self, centering: Array, predictor: Iterate | None = None) -> Iterate:
+        target, reduction = centering * self.mean, 1 - centering
+        correction = 0 if predictor is None else predictor.products()
+        if self.barrier is not None:
+            correction = jnp.where(target > self.barrier, correction, 0)
+            target, reduction = jnp.maximum(target, self.barrier), jnp.ones_like(reduction)
+        excess = jnp.where(self.pairs, self.equations.at.products() + correction - target, 0)
+        solved = self.solve(self.equations.rhs(reduction, excess))
+        return self.equations.direction(reduction, excess, solved)
+
+    def room(self, direction: Iterate) -> Array:
+        return self.equations.at.room(self.form, direction)
+
+    def centrality(self, length: Array, direction: Iterate) -> Array:
+        products = self.equations.at.moved(length, direction).products()
+        return jnp.min(jnp.where(self.pairs, products, jnp.inf)) / self._mean(products)
+
+    def _mean(self, products: Array) -> Array:
+        return products.sum() / jnp.maximum(self.pairs.sum(), 1).astype(products.dtype)
+
+
+def begin(problem: QuadraticProblem) -> Path:
+    """Start on the central path. With a warm start or no inequality, try the finish first."""
+    form, no = problem.form, jnp.asarray(False)
+    iterate, idle = Iterate.central(form), jnp.zeros((), jnp.int32)
+    if problem.barrier is not None:
+        return Path(iterate._replace(kappa=0 * iterate.kappa), form.unequal, no, no, idle)
+    if problem.guess is not None:
+        return Path(iterate, problem.guess, no, ~no, idle)
+    return Path(iterate, jnp.zeros_like(form.unequal), no, ~form.unequal.any(), idle)
+
+
+def advance(
+    problem: QuadraticProblem, path: Path, rule: Rule, first: Array, solved: Array
+) -> tuple[Path, Proposal]:
+    """Step along the central path, or jump to its end by solving for the active rows.
+
+    Both take one factorization, so lanes of a batch that do either share the code.
+    """
+    form, barrier, at, finishing = problem.form, problem.barrier, path.iterate, path.finishing
+    eps = jnp.finfo(problem.dtype).eps
+    used = form.equal | jnp.where(finishing, path.active, form.unequal)
+    weights = jnp.where(form.unequal & ~finishing, at.s / jnp.where(form.unequal, at.z, 1), 0)
+    # An optimal face makes the finish singular. A larger shift holds it near the path's end.
+    solve = kkt.refined(
+        form, weights, used, jnp.where(finishing, eps**0.55, kkt.least_shift(problem.dtype))
+    )
+
+    origin = Point(at.x / at.tau, at.z / at.tau)
+    if problem.start is not None:
+        origin = select(first, problem.start, origin)
+    origin = origin._replace(z=jnp.where(used, origin.z, 0))
+    base = select(finishing, Iterate(*origin, 0 * at.s, jnp.ones_like(at.tau), at.kappa), at)
+    rx, rz = base.residuals(form)
+    equations = Linearization(form.unequal, at, Point(rx, jnp.where(used, rz, 0)))
+    products = base.products()
+    affine = solve(equations.rhs(1, products))
+    if barrier is None:
+        equations = equations._replace(response=solve(equations.response_rhs()))
+    predictor = equations.direction(1, products, affine)
+    newton = _Newton(form, equations, solve, barrier)
+    length, direction = rule(newton, predictor, _REACH)
+    moved = at.moved(length, direction)
+
+    sound = all_finite(moved) & (moved.tau > 0)
+    moved = select(finishing | ~sound, at, moved)
+    end = Point(form.onto_bounds(origin.x + affine.x, used), origin.z + affine.z)
+    point = select(finishing, end, Point(moved.x / moved.tau, moved.z / moved.tau))
+
+    # Tapia's indicator, which has no units: the slack falls faster than the multiplier.
+    closing = form.unequal & (predictor.s * at.z < predictor.z * at.s)
+    active = jnp.where(finishing | ~sound, path.active, closing)
+    same = jnp.all(active == path.active)
+    tried = finishing | (path.tried & same)
+    idle = path.idle + (~finishing & (~sound | (length < 0.01) | (newton.mean < eps**2)))
+    stuck = idle >= _PATIENCE
+    certificate = Point(moved.x, moved.z)
+    if barrier is not None:
+        proposal = Proposal(point, jax.tree.map(jnp.zeros_like, certificate), ~finishing, stuck)
+        return Path(moved, active, tried, finishing, idle), proposal
+    close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
+    finish = ~finishing & (solved | stuck | (close & same & ~tried))
+    proposal = Proposal(point, certificate, finishing, stuck & finishing)
+    return Path(moved, active, tried, finish, idle), proposal

@@ -1,0 +1,122 @@
+"""What every method must show before it reports a solution, infeasibility or unboundedness.
+
+Each residual is compared with the terms that it is the sum of, row by row and column by column.
+So units do not matter, and a large part of a program cannot hide an error in a small one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.convex.qp import Point, RowForm, times
+
+ROUNDING = 8  # the error of a computed sum, in units of the precision times its terms
+
+
+class Errors(NamedTuple):
+    """How far a point is from meeting the constraints, and from being optimal."""
+
+    violation: Array
+    optimality: Array
+
+
+def default_tolerance(dtype: Any) -> float:
+    """Return 4e-10 in float64 and 7e-5 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.6
+
+
+def certain(dtype: Any) -> float:
+    """Return the error below which a certificate is believed: 3e-13, or 3e-6 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+def peak(values: Array) -> Array:
+    """Return the largest magnitude: 0 if there is none, infinity if one is NaN."""
+    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), initial=0)
+
+
+def row_terms(form: RowForm, x: Array) -> Array:
+    """Return `|C| |x|`."""
+    size = jnp.abs(x)
+    return jnp.concatenate([times(jnp.abs(form.A), size), *(size for _ in form.sides)])
+
+
+def column_terms(form: RowForm, z: Array) -> Array:
+    """Return `|C|' |z|`."""
+    general, bounds = form.split(jnp.abs(z))
+    return sum(bounds, times(jnp.abs(form.A).T, general))
+
+
+def row_scales(form: RowForm, x: Array) -> Array:
+    """Return the size against which each row's residual is judged."""
+    return jnp.abs(form.b) + row_terms(form, x) + _floor(form.b, x)
+
+
+def column_scales(form: RowForm, point: Point) -> Array:
+    """Return the size against which each entry of the Lagrangian's gradient is judged."""
+    terms = jnp.abs(form.q) + column_terms(form, point.z)
+    if form.P is not None:
+        terms += times(jnp.abs(form.P), jnp.abs(point.x))
+    return terms + _floor(form.q, terms)
+
+
+def _floor(data: Array, values: Array) -> Array:
+    """Return a size for sums whose terms all vanish: the least datum, if rounding resolves it."""
+    eps = jnp.finfo(values.dtype).eps
+    least = jnp.min(jnp.where(data == 0, 1, jnp.abs(data)), initial=1)
+    return jnp.maximum(least, eps**0.5) + eps / default_tolerance(values.dtype) * peak(values)
+
+
+def measure(form: RowForm, point: Point, barrier: Array | None = None) -> Errors:
+    """Return the relative errors in the KKT conditions, or in those of the barrier problem.
+
+    The multipliers of inequalities must not be negative.
+    """
+    form, point, barrier = lax.stop_gradient((form, point, barrier))
+    x, z = point
+    rows, columns = row_scales(form, x), column_scales(form, point)
+    violation = peak(form.violations(x) / rows)
+    stationarity = peak((form.curvature(x) + form.q + form.combine(z)) / columns)
+    slack = form.b - form.rows(x)
+    if barrier is None:
+        # The largest share that each multiplier has in any entry of the gradient.
+        general = jnp.max(jnp.abs(form.A) / columns[None, :], axis=1)
+        share = z * jnp.concatenate([general, *(1 / columns for _ in form.sides)])
+        complementarity = share * slack / rows
+    else:
+        complementarity = (slack - barrier / z) / rows
+    complementarity = peak(jnp.where(form.unequal, complementarity, 0))
+    return Errors(violation, jnp.maximum(violation, jnp.maximum(stationarity, complementarity)))
+
+
+def farkas_error(form: RowForm, z: Array) -> Array:
+    """Return how far `z` is from proving that no point is feasible: `C'z = 0`, `b'z < 0`.
+
+    No feasible point is shorter than the reciprocal of this error, up to rounding in `C`.
+    """
+    form, z = lax.stop_gradient((form, z))
+    z = jnp.where(form.equal | (form.unequal & (z > 0)), z, 0)
+    return _ratio(jnp.abs(form.combine(z)), column_terms(form, z), form.b * z)
+
+
+def ray_error(form: RowForm, x: Array) -> Array:
+    """Return how far `x` is from a ray of endless descent: `P x = 0`, `C x <= 0`, `q'x < 0`."""
+    form, x = lax.stop_gradient((form, x))
+    rows = form.rows(x)
+    broken = jnp.where(form.equal | (form.unequal & (rows > 0)), jnp.abs(rows), 0)
+    terms = row_terms(form, x)
+    if form.P is not None:
+        # A small `P` still ends the descent, so it is judged at its own size.
+        unit = jnp.clip(jnp.diagonal(form.P).max(), jnp.finfo(x.dtype).tiny, 1)
+        broken = jnp.concatenate([broken, jnp.abs(form.curvature(x)) / unit])
+        terms = jnp.concatenate([terms, times(jnp.abs(form.P), jnp.abs(x)) / unit])
+    return _ratio(broken, terms, form.q * x)
+
+
+def _ratio(residuals: Array, terms: Array, gains: Array) -> Array:
+    """Compare residuals with a sum that must be negative, both beyond their rounding."""
+    noise = ROUNDING * jnp.finfo(gains.dtype).eps
+    gain = -jnp.sum(gains) - 4 * noise * jnp.sum(jnp.abs(gains))
+    residual = peak(jnp.maximum(residuals - noise * peak(terms), 0))
+    return jnp.where((gain > 0) & (gain < jnp.inf), residual / gain, jnp.inf)

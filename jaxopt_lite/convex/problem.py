@@ -1,0 +1,162 @@
+"""A linear or quadratic program as the driver sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.convex import kkt
+from jaxopt_lite.convex.nullspace import NullSpace
+from jaxopt_lite.convex.optimality import default_tolerance, row_scales
+from jaxopt_lite.convex.qp import QP, Point, RowForm
+from jaxopt_lite.convex.results import ConvexResult
+from jaxopt_lite.convex.scaling import Scaling, find_scaling
+from jaxopt_lite.core.control import all_finite, full_precision
+from jaxopt_lite.core.inputs import namespace
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.result import Multipliers
+from jaxopt_lite.core.status import Status, first_status
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class QuadraticProblem(Problem):
+    """A scaled program. Methods work on `form`, and only the report is in the user's units.
+
+    Attributes:
+        start: A warm start.
+        guess: The rows that seem active at the warm start.
+        barrier: The weight of a logarithmic barrier on the inequalities, if there is one.
+        check_convexity: Whether `screen` has to test `P`.
+    """
+
+    result_type: ClassVar = ConvexResult
+
+    form: RowForm
+    scaling: Scaling
+    start: Point | None
+    guess: Array | None
+    barrier: Array | None
+    check_convexity: bool = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        """The float type of the solve."""
+        return self.form.q.dtype
+
+    @property
+    def workspace(self) -> int:
+        """About the size of a factorization."""
+        return 2 * self.form.q.size**2 + self.form.A.size
+
+    def screen(self) -> Array:
+        """Refuse NaN, infinities other than absent limits, crossed bounds and indefinite `P`."""
+        form = self.form
+        valid = all_finite((form.P, form.q, form.A, form.b))
+        if len(form.sides) == 2:
+            limits = form.split(jnp.where(form.finite, form.b, jnp.inf))[1]
+            valid &= jnp.all(limits[0] + limits[1] >= 0)
+        if self.check_convexity and form.P is not None:
+            columns = self.scaling.columns
+            P = lax.stop_gradient(form.P) / (self.scaling.cost * columns[:, None]) / columns[None]
+            valid &= all_finite(jnp.linalg.cholesky(with_margin(P)))
+        if self.barrier is not None:
+            valid &= (self.barrier >= 0) & (self.barrier < jnp.inf)
+        return first_status(
+            (~valid, Status.INVALID_INPUT), (~all_finite(self.start), Status.NONFINITE)
+        )
+
+    def unravel(self, x: Array) -> Array:
+        """Return `x` in the user's units."""
+        return self.scaling.columns * x
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Undo the scaling."""
+        form, (_, rows, cost), (x, z) = self.form, self.scaling, self._parts(solution.point)
+        return {
+            "x": self.unravel(x),
+            "fun": form.objective(x) / cost,
+            "violation": jnp.max(form.violations(x) / rows, initial=0),
+            "multipliers": form.multipliers(z * rows / cost),
+            "basis": solution.extra,
+        }
+
+    def conditions(self, point: Array, solution: Solution) -> Array:
+        """Return the KKT conditions of the active set, or those of the barrier problem."""
+        form, (x, z) = self.form, self._parts(point)
+        used = self._used(solution.point)
+        excess = form.rows(x) - form.b
+        if self.barrier is not None:
+            excess += jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1), 0)
+        gradient = form.curvature(x) + form.q + form.combine(jnp.where(used, z, 0))
+        return jnp.concatenate([gradient, jnp.where(used, excess, z)])
+
+    def solve_linearized(
+        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
+    ) -> Array:
+        """Solve with the KKT matrix."""
+        form, used, z = self.form, self._used(point), self._parts(point).z
+        if self.barrier is None:
+            weights, solver = jnp.zeros_like(z), NullSpace.of(form, used).solve
+        else:
+            weights = jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1) ** 2, 0)
+            shift = kkt.least_shift(self.dtype)
+            solver = kkt.refined(*lax.stop_gradient((form, weights)), used, shift)
+        return jnp.concatenate(kkt.solve(form, weights, used, solver, varying(self._parts(rhs))))
+
+    def _parts(self, point: Array) -> Point:
+        return Point(*jnp.split(point, [self.form.q.size]))
+
+    def _used(self, point: Array) -> Array:
+        """Say which rows hold the solution in place."""
+        form, (x, z) = lax.stop_gradient((self.form, self._parts(point)))
+        active = form.finite & (z > jnp.maximum(form.b - form.rows(x), 0))
+        if self.barrier is not None:
+            active |= form.unequal
+        # A fixed variable follows the bound that pushes it, or else the lower one.
+        upper_pushes = form.fixed & jnp.roll(active, -x.size)
+        return active | (form.equal & ~upper_pushes)
+
+
+def with_margin(P: Any) -> Any:
+    """Return a matrix that is positive definite unless `P` is clearly indefinite.
+
+    The margin forgives a semidefinite matrix that was computed or printed with few digits.
+    """
+    xp, info = namespace(P), jnp.finfo(P.dtype)
+    diagonal = xp.abs(xp.diagonal(P))
+    noise = 10 * len(P) * info.eps * diagonal.max() + info.tiny**0.5
+    return P + xp.diag(info.eps**0.33 * diagonal + noise).astype(P.dtype)
+
+
+@partial(jax.jit, static_argnames="check_convexity")
+@full_precision
+def prepare(
+    qp: QP,
+    x0: Array | None = None,
+    multipliers: Multipliers | None = None,
+    smoothing: Array | None = None,
+    check_convexity: bool = False,
+) -> QuadraticProblem:
+    """Scale a program, with its warm start and barrier weight."""
+    given = RowForm.of(qp)
+    scaling = find_scaling(given)
+    form = scaling.apply(given)
+    start = guess = None
+    if x0 is not None:
+        x, z = x0 / scaling.columns, jnp.zeros_like(form.b)
+        if multipliers is None:
+            reach = default_tolerance(x.dtype) * row_scales(form, x)
+            guess = form.unequal & (form.b - form.rows(x) <= reach)
+        else:
+            z = given.joined(multipliers) * scaling.cost / scaling.rows
+            guess = form.unequal & (z > 0)
+        start = lax.stop_gradient(Point(x, jnp.where(guess | form.equal, z, 0)))
+    barrier = None if smoothing is None else smoothing * scaling.cost
+    return QuadraticProblem(form, scaling, start, guess, barrier, check_convexity)

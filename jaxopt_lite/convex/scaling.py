@@ -1,0 +1,110 @@
+"""Units in which a program's matrix, solution and multipliers are all of about size 1."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.convex.qp import RowForm
+from jaxopt_lite.core.control import fori_loop
+from jaxopt_lite.core.manual_axes import restricted, varying_axes
+from jaxopt_lite.linalg.norms import safe_divide
+
+_RUIZ_PASSES = 6  # each halves the exponent of the imbalance
+
+
+class Scaling(NamedTuple):
+    """Powers of two, so that scaling rounds nothing.
+
+    The user's `x` is `columns` times the scaled one. A scaled row is `rows` times the user's,
+    and the scaled objective `cost` times the user's.
+    """
+
+    columns: Array
+    rows: Array
+    cost: Array
+
+    def apply(self, form: RowForm) -> RowForm:
+        """Return the program in these units."""
+        columns, cost = self.columns, self.cost * self.columns
+        return replace(
+            form,
+            P=None if form.P is None else cost[:, None] * form.P * columns[None, :],
+            q=cost * form.q,
+            A=self.rows[: len(form.A), None] * form.A * columns[None, :],
+            b=self.rows * form.b,
+        )
+
+
+def find_scaling(form: RowForm) -> Scaling:
+    """Equilibrate the matrices, then choose the units of `x` and of the objective."""
+    form = lax.stop_gradient(form)
+    general, columns = _equilibrate(form)
+    rows = jnp.concatenate([general, *(1 / columns for _ in form.sides)])
+    balanced = Scaling(columns, rows, jnp.ones((), rows.dtype)).apply(form)
+    bounds = jnp.ones(rows.size - general.size, bool)
+    occupied = jnp.concatenate([jnp.any(form.A != 0, axis=1), bounds])
+    length = _length(balanced, form.b, occupied)
+    slope = jnp.abs(balanced.q)
+    if balanced.P is not None:
+        slope = jnp.maximum(slope, length * jnp.diagonal(balanced.P))
+    steepness = typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
+    rows = jnp.where(occupied, rows / length, 1 / jnp.abs(form.b))
+    scaling = Scaling(*map(power_of_two, (columns * length, rows, 1 / (steepness * length))))
+    return restricted(scaling, varying_axes(form))
+
+
+def power_of_two(factor: Array) -> Array:
+    """Round a factor down. One from empty or invalid data becomes 1."""
+    usable = jnp.isfinite(factor) & (factor >= jnp.finfo(factor.dtype).tiny)
+    factor = jnp.where(usable, factor, 1)
+    return factor / (2 * jnp.frexp(factor)[0])
+
+
+def typical(sizes: Array, weights: Array, otherwise: float) -> Array:
+    """Return the weighted geometric mean of the positive sizes."""
+    weights = jnp.where(sizes > 0, weights, 0).astype(sizes.dtype)
+    total = jnp.sum(weights * jnp.log(jnp.where(weights > 0, sizes, 1)))
+    return jnp.where(weights.sum() > 0, jnp.exp(total / weights.sum()), otherwise)
+
+
+def _equilibrate(form: RowForm) -> tuple[Array, Array]:
+    """Return Ruiz's factors for `[P A'; A 0]`. A semidefinite `P` peaks on its diagonal."""
+    size = jnp.where(form.split(form.finite)[0][:, None], jnp.abs(form.A), 0)
+    root = jnp.zeros_like(form.q) if form.P is None else jnp.sqrt(jnp.abs(jnp.diagonal(form.P)))
+
+    def row_factors(columns: Array) -> Array:
+        return safe_divide(1, jnp.max(size * columns[None, :], axis=1), 1)
+
+    def balance(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        scaled = rows[:, None] * size * columns[None, :]
+        curved = safe_divide(root * columns, jnp.max(root * columns))
+        heights = jnp.maximum(jnp.max(scaled, axis=0, initial=0), curved)
+        return (
+            safe_divide(rows, jnp.sqrt(scaled.max(axis=1)), 1),
+            safe_divide(columns, jnp.sqrt(heights), columns),
+        )
+
+    ones = jnp.ones_like(form.q)
+    columns = fori_loop(0, _RUIZ_PASSES, balance, (row_factors(ones), ones))[1]
+    return row_factors(columns), columns
+
+
+def _length(form: RowForm, given: Array, occupied: Array) -> Array:
+    """Guess the size of the solution: as far as the rows force it, or let it go."""
+    eps, size = jnp.finfo(form.q.dtype).eps, jnp.abs(form.b)
+    forcing = occupied & (form.equal | (form.b < 0))
+    forced = jnp.max(jnp.where(forcing, size, 0), initial=0)
+    # Limits like 1e-17 and 1e20 mostly stand for zero and infinity, unless all are like that.
+    plausible = (jnp.abs(given) > eps) & (jnp.abs(given) < 1 / eps)
+    weights = jnp.where(plausible, 1, eps) * occupied
+    is_bound = jnp.arange(size.size) >= len(form.A)
+    room = typical(size, weights, jnp.inf)
+    room = jnp.minimum(room, typical(size, weights * plausible * ~is_bound, jnp.inf))
+    if form.P is not None:
+        reach = safe_divide(jnp.abs(form.q).max(), jnp.diagonal(form.P).max())
+        room = jnp.minimum(room, jnp.where(reach > 0, reach, jnp.inf))
+    length = jnp.maximum(forced, jnp.where(room < jnp.inf, room, 0))
+    return jnp.where(length > 0, length, 1)
