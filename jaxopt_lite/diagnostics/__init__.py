@@ -1,3 +1,6 @@
-"""Checks on a solution."""
+"""Checks on a solution, and on the way to it."""
 
-__all__: list[str] = []
+from jaxopt_lite.diagnostics.curvature import classify, condition
+from jaxopt_lite.diagnostics.rates import convergence_order
+
+__all__ = ["classify", "condition", "convergence_order"]
