@@ -40,18 +40,18 @@ class Scaling(NamedTuple):
 def find_scaling(form: RowForm) -> Scaling:
     """Equilibrate the matrices, then choose the units of `x` and of the objective."""
     form = lax.stop_gradient(form)
-    general, columns = _equilibrate(form)
-    rows = jnp.concatenate([general, *(1 / columns for _ in form.sides)])
-    balanced = Scaling(columns, rows, jnp.ones((), rows.dtype)).apply(form)
-    bounds = jnp.ones(rows.size - general.size, bool)
+    scaling = _keeping_bounds(form, *_equilibrate(form), jnp.ones((), form.q.dtype))
+    (columns, rows, _), balanced = scaling, scaling.apply(form)
+    bounds = jnp.ones(rows.size - len(form.A), bool)
     occupied = jnp.concatenate([jnp.any(form.A != 0, axis=1), bounds])
     length = _length(balanced, form.b, occupied)
     slope = jnp.abs(balanced.q)
     if balanced.P is not None:
         slope = jnp.maximum(slope, length * jnp.diagonal(balanced.P))
     steepness = typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
-    rows = jnp.where(occupied, rows / length, 1 / jnp.abs(form.b))
-    scaling = Scaling(*map(power_of_two, (columns * length, rows, 1 / (steepness * length))))
+    general = form.split(jnp.where(occupied, rows / length, 1 / jnp.abs(form.b)))[0]
+    factors = map(power_of_two, (general, columns * length, 1 / (steepness * length)))
+    scaling = _keeping_bounds(form, *factors)
     return restricted(scaling, varying_axes(form))
 
 
@@ -67,6 +67,11 @@ def typical(sizes: Array, weights: Array, otherwise: float) -> Array:
     weights = jnp.where(sizes > 0, weights, 0).astype(sizes.dtype)
     total = jnp.sum(weights * jnp.log(jnp.where(weights > 0, sizes, 1)))
     return jnp.where(weights.sum() > 0, jnp.exp(total / weights.sum()), otherwise)
+
+
+def _keeping_bounds(form: RowForm, general: Array, columns: Array, cost: Array) -> Scaling:
+    """Complete a scaling such that the rows of the bounds stay those of the identity."""
+    return Scaling(columns, jnp.concatenate([general, *(1 / columns for _ in form.sides)]), cost)
 
 
 def _equilibrate(form: RowForm) -> tuple[Array, Array]:
