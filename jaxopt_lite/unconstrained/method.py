@@ -1,12 +1,19 @@
 """What `minimize` needs to know of a method."""
 
+import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
+
+from jax import Array
 
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.unconstrained.problem import Smooth
 from jaxopt_lite.unconstrained.request import Request
+
+# Up to this size, implicit derivatives form the Hessian, which copes with any conditioning.
+_DENSE_DERIVATIVES = 200
 
 
 @dataclass(frozen=True)
@@ -19,17 +26,21 @@ class MinimizeMethod(Method):
     Attributes:
         takes_bounds: Whether the method honours `lower` and `upper`.
         takes_constraints: Whether it honours `eq` and `leq`.
+        max_variables: The most that it takes, if it holds a dense matrix.
+        always_matrix_free: Whether implicit derivatives never form the Hessian.
     """
 
     takes_bounds: ClassVar[bool] = False
     takes_constraints: ClassVar[bool] = False
+    max_variables: ClassVar[int | None] = None
+    always_matrix_free: ClassVar[bool] = False
 
     def fits(self, request: Request) -> bool:
         """Say whether the problem is small enough. `method=None` asks before it picks."""
-        return True
+        return self.max_variables is None or request.size <= self.max_variables
 
     def check(self, request: Request) -> None:
-        """Refuse the constraints and bounds that the method cannot honour."""
+        """Refuse the constraints, bounds and size that the method cannot honour."""
         if request.is_constrained and not self.takes_constraints:
             raise ValueError(
                 f"`method` {self.name!r} takes no `eq` or `leq`: use 'interior-point' or 'sqp', "
@@ -41,8 +52,28 @@ class MinimizeMethod(Method):
                 f"`method` {self.name!r} takes no `lower` or `upper`: use {other!r}, or leave "
                 "`method` out."
             )
+        if self.max_variables is not None and request.size > self.max_variables:
+            other = "l-bfgs" if request.box is None else "l-bfgs-b"
+            raise ValueError(
+                f"`method` {self.name!r} holds a dense matrix and takes up to "
+                f"{self.max_variables:,} variables, not {request.size:,}: use {other!r}."
+            )
+
+    def trace_settings(self, request: Request, loss: Callable[..., Array], args: Any) -> Any:
+        """Return the settings that are functions as `Program`s, for the problem's `settings`.
+
+        `loss(x, *args)` is the user's objective on the flat vector, not yet traced.
+        """
+        return None
 
     def formulate(self, request: Request) -> Problem:
         """Return the problem that `init` and `step` receive. An override calls `check` too."""
         self.check(request)
-        return Smooth(request=request)
+        large = self.max_variables is None and request.size > _DENSE_DERIVATIVES
+        return Smooth(request=request, matrix_free=self.always_matrix_free or large)
+
+
+def require_count(name: str, value: Any) -> None:
+    """Refuse a setting that is not a positive integer."""
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number, 1 or more, not {value!r}.")

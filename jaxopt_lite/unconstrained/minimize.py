@@ -1,6 +1,7 @@
 """`minimize`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jax import Array
@@ -12,8 +13,15 @@ from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.unconstrained.oracle import has_second_derivatives
 from jaxopt_lite.unconstrained.request import Request, split_output, trace_constraint
 from jaxopt_lite.unconstrained.results import MinimizeResult
+from jaxopt_lite.unconstrained.transformation import Transformation, is_transformation
+
+# A Hessian costs a gradient for each variable, in time and in memory. Past these sizes, that
+# outweighs the iterations that it saves.
+_FEW_VARIABLES = 100
+_HESSIAN_WORKSPACE = 2**25
 
 
 def minimize(
@@ -49,17 +57,23 @@ def minimize(
         maxiter: The most steps to accept.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
+
+    Examples:
+        >>> import jax, jaxopt_lite as jl
+        >>> nearest = lambda p: jl.minimize(lambda x: (x - p) ** 2, 0.0, upper=2.0).x
+        >>> print(nearest(1.0), jax.grad(nearest)(1.0), nearest(3.0), jax.grad(nearest)(3.0))
+        1.0 1.0 2.0 0.0
     """
     require_callable("fun", fun)
     start, layout = flatten_start("x0", x0)
     extra = as_arguments(args)
 
-    def evaluate(x: Array) -> tuple[Array, Any]:
-        return split_output(fun(layout.unravel(x), *extra), has_aux, start.dtype)
+    def evaluate(x: Array, *args: Any) -> tuple[Array, Any]:
+        return split_output(fun(layout.unravel(x), *args), has_aux, start.dtype)
 
     request = Request(
-        objective=trace("fun", lambda x: evaluate(x)[0], start),
-        aux=trace("fun", lambda x: evaluate(x)[1], start) if has_aux else None,
+        objective=trace("fun", lambda x: evaluate(x, *extra)[0], start),
+        aux=trace("fun", lambda x: evaluate(x, *extra)[1], start) if has_aux else None,
         eq=trace_constraint("eq", eq, extra, layout, start),
         leq=trace_constraint("leq", leq, extra, layout, start),
         x0=start,
@@ -69,16 +83,29 @@ def minimize(
     )
     chosen = _choose(method, request)
     problem = chosen.formulate(request)
+    settings = chosen.trace_settings(request, lambda *a: evaluate(*a)[0], extra)
+    if settings is not None:
+        problem = replace(problem, settings=settings)  # type: ignore[type-var]
     return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
 
 
 def _choose(method: Any, request: Request) -> MinimizeMethod:
-    """Return the settings for the user's `method`; for `None`, the first default that fits."""
+    """Return the settings for the user's `method`; for `None`, those that suit the problem."""
+    if is_transformation(method):
+        return Transformation(method)
     if method is not None:
         return resolve("minimize", method, "")
     if request.is_constrained:
-        small, large = "interior-point", "augmented-lagrangian"
-    else:
-        small, large = "trust-exact", "l-bfgs" if request.box is None else "l-bfgs-b"
-    preferred = resolve("minimize", None, small)
-    return preferred if preferred.fits(request) else resolve("minimize", None, large)
+        dense = resolve("minimize", None, "interior-point")
+        return dense if dense.fits(request) else resolve("minimize", None, "augmented-lagrangian")
+    limited = "l-bfgs" if request.box is None else "l-bfgs-b"
+    return resolve("minimize", None, "trust-exact" if _has_cheap_hessian(request) else limited)
+
+
+def _has_cheap_hessian(request: Request) -> bool:
+    return (
+        request.size <= _FEW_VARIABLES
+        and request.size * request.largest_array <= _HESSIAN_WORKSPACE
+        and "pure_callback" not in request.objective.code.primitives
+        and has_second_derivatives(request)
+    )

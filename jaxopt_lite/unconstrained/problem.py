@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
@@ -12,6 +11,7 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.core.result import Multipliers, Result
 from jaxopt_lite.linalg.linearized import solve_dense, solve_symmetric
+from jaxopt_lite.unconstrained.oracle import value_and_gradient
 from jaxopt_lite.unconstrained.request import Request
 from jaxopt_lite.unconstrained.results import MinimizeResult
 
@@ -24,22 +24,33 @@ class Smooth(Problem):
     Attributes:
         request: The function, the start and the box.
         matrix_free: Whether implicit derivatives work by Hessian-vector products alone.
+        settings: The method's settings that are functions, as a pytree of `Program`s.
     """
 
     result_type: ClassVar[type[Result]] = MinimizeResult
 
     request: Request
     matrix_free: bool = field(default=False, metadata={"static": True})
+    settings: Any = None
 
     @property
     def dtype(self) -> Any:
         """The float type of the solve."""
         return self.request.dtype
 
+    @property
+    def workspace(self) -> int:
+        """The size of the objective's largest array, with its derivative."""
+        return 2 * self.request.largest_array
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether the steps are being differentiated, so that inner loops must be reversible."""
+        return self.request.objective.guarded
+
     def gradient(self, x: Array) -> Array:
         """Return the gradient, by the mode that the function supports."""
-        objective = self.request.objective
-        return (jax.grad if objective.code.reverse else jax.jacfwd)(objective)(x)
+        return value_and_gradient(self.request.objective, x)[1]
 
     def screen(self) -> Array:
         """Flag what the entry point could not see in traced values."""

@@ -1,6 +1,6 @@
 """A call of `minimize`, checked and traced: what every method formulates its problem from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.bounds import Box
@@ -56,6 +57,11 @@ class Request:
         return self.x0.dtype
 
     @property
+    def largest_array(self) -> int:
+        """The size of the largest array that the objective computes."""
+        return max(_sizes(self.objective.code.jaxpr), default=1)
+
+    @property
     def is_constrained(self) -> bool:
         """Whether `eq` or `leq` was given."""
         return self.eq is not None or self.leq is not None
@@ -80,6 +86,13 @@ class Request:
         """Return the fields `x`, `fun` and `aux` of a result."""
         aux = None if self.aux is None else self.aux(x)
         return {"x": self.layout.unravel(x), "fun": self.objective(x), "aux": aux}
+
+
+def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+    for eqn in jaxpr.eqns:
+        yield from (getattr(var.aval, "size", 1) for var in eqn.outvars)
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _sizes(inner)
 
 
 def split_output(output: Any, has_aux: bool, dtype: Any) -> tuple[Array, Any]:

@@ -1,0 +1,138 @@
+"""The stopping test of the methods that hold no Hessian.
+
+Their own steps can be tiny far from a solution, along a valley that they have not yet seen. So
+when the gradient has become small, the method waits while conjugate gradients estimate Newton's
+step, at one Hessian-vector product a step of the machine.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.control import select, when
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.unconstrained.oracle import hessian_product, typical_size
+from jaxopt_lite.unconstrained.record import ROUNDINGS, Move, precision
+from jaxopt_lite.unconstrained.stopping import Remainder, Scene, Verdict, is_rounding, optimality
+
+# Two products with random vectors come first. They show the size of each row of the Hessian.
+_SOUNDINGS = 2
+_MAX_ITERATIONS = 30
+# After a failed audit, the gradient has to shrink by a factor in this range before the next.
+_WAIT = (10.0, 1e3)
+
+
+class Newton(NamedTuple):
+    """Preconditioned conjugate gradients on `H step = -g`, in flight."""
+
+    left: Remainder
+    residual: Array
+    direction: Array
+    rows: Array  # the size of `H` times typical sizes; its inverse is the preconditioner
+    noise: Array  # the rounding error of the gradient
+
+
+class Audit(NamedTuple):
+    """The test's state.
+
+    Attributes:
+        guess: The optimality by the curvature of the last move.
+        caution: By how much the guess has been seen to fall short.
+        products: How many the running audit has made; 0 if none is running.
+        stalled: Whether it was called because the method made no progress.
+        newton: Its estimate so far.
+    """
+
+    guess: Array
+    caution: Array
+    products: Array
+    stalled: Array
+    newton: Newton
+
+    @classmethod
+    def blank(cls, x: Array) -> "Audit":
+        """Return the state before the first step."""
+        zeros, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
+        left = Remainder(zeros, 0 * one, 0 * one, jnp.asarray(True))
+        newton = Newton(left, zeros, zeros, zeros, zeros)
+        return cls(one, one, jnp.zeros((), jnp.int32), jnp.asarray(False), newton)
+
+
+def judge_by_audit(scene: Scene, audit: Audit, move: Move, moved: Array, stalled: Array) -> Verdict:
+    """Start an audit if it is due, and take one step of any that is running."""
+    guess = jnp.where(moved, _guess(scene, move), audit.guess)
+    expected = jnp.minimum(guess * audit.caution, 1)
+    stationary = jnp.all(scene.gradient == 0)
+    stalled = jnp.where(audit.products > 0, audit.stalled, stalled)
+    running = ~stationary & ((audit.products > 0) | stalled | (moved & (expected <= scene.tol)))
+
+    def probe() -> tuple[Newton, Array, Array]:
+        newton, solved = _refine(scene, audit.newton, audit.products, stalled)
+        excused = stalled & is_rounding(scene, newton.left)
+        return newton, jnp.where(excused, 0, optimality(scene, newton.left)), solved
+
+    newton, measured, solved = when(running, probe, (audit.newton, expected, jnp.asarray(False)))
+    # The estimate only grows as the iteration goes on, so a failure shows early.
+    failed = running & (audit.products >= _SOUNDINGS) & (measured > scene.tol)
+    passed, busy = solved & ~failed, running & ~solved & ~failed
+    wait = jnp.clip(measured, _WAIT[0] * scene.tol, _WAIT[1] * scene.tol)
+    caution = jnp.where(failed & ~stalled, safe_divide(wait, guess, 1), audit.caution)
+    audit = Audit(guess, caution, jnp.where(busy, audit.products + 1, 0), stalled, newton)
+    shown = jnp.where(stationary, 0, jnp.where(busy, expected, measured))
+    return Verdict(shown, stationary | passed, failed & stalled, busy, audit)
+
+
+def _guess(scene: Scene, move: Move) -> Array:
+    slope, turn = stable_norm(scene.gradient), stable_norm(jnp.where(scene.free, move.turn, 0))
+    root = jnp.sqrt(slope) * jnp.sqrt(safe_divide(slope, turn) * stable_norm(move.step))
+    whole = jnp.hypot(root, jnp.sqrt(jnp.maximum(scene.record.gain, 0)))
+    return jnp.where(turn > 0, safe_divide(root, whole, 1), 1)
+
+
+def _refine(scene: Scene, newton: Newton, products: Array, stalled: Array) -> tuple[Newton, Array]:
+    """Use one product with the Hessian, and say whether the estimate is final."""
+    x, gradient, eps = scene.point.x, scene.gradient, precision(scene.tol)
+    size = typical_size(scene.request, scene.record.reach)
+    sounding = jnp.where(products == 0, x, size) * _scattered(x, products)
+    vector = jnp.where(scene.free, jnp.where(products < _SOUNDINGS, sounding, newton.direction), 0)
+    image = jnp.where(scene.free, hessian_product(scene.request, x)(vector), 0)
+
+    rows = jnp.maximum(jnp.abs(image), jnp.where(products == 0, jnp.abs(gradient), newton.rows))
+    energy = jnp.where(products == 0, jnp.abs(vector) @ jnp.abs(image), newton.left.energy)
+    noise = jnp.where(products == 0, ROUNDINGS / 4 * eps * jnp.abs(image), newton.noise)
+    nothing = Remainder(jnp.zeros_like(x), jnp.zeros_like(energy), energy, jnp.asarray(True))
+    sounded = Newton(nothing, gradient, -size * safe_divide(gradient, rows), rows, noise)
+
+    newton = select(products < _SOUNDINGS, sounded, _iterate(newton, image, size))
+    negligible = eps**0.75 * jnp.abs(gradient) + jnp.where(stalled, newton.noise, 0)
+    solved = jnp.all(jnp.abs(newton.residual) <= negligible)
+    spent = products + 1 >= _SOUNDINGS + min(2 * len(x), _MAX_ITERATIONS)
+    return newton, (products + 1 >= _SOUNDINGS) & (solved | spent)
+
+
+def _iterate(newton: Newton, image: Array, size: Array) -> Newton:
+    """Take a step of conjugate gradients. They pass through negative curvature."""
+    left, residual, direction, rows, _ = newton
+    before, curvature = residual @ (size * safe_divide(residual, rows)), direction @ image
+    length = jnp.where(before == 0, 0, before / curvature)  # infinite along a straight slope
+    residual = residual + length * image
+    steepest = -size * safe_divide(residual, rows)
+    left = Remainder(
+        left.step + length * direction,
+        left.decrement + jnp.abs(length) * before,
+        left.energy,
+        left.convex & (length >= 0),
+    )
+    direction = steepest - safe_divide(residual @ steepest, before) * direction
+    return newton._replace(left=left, residual=residual, direction=direction)
+
+
+def _scattered(x: Array, seed: Array) -> Array:
+    """Return numbers of either sign and of sizes from 1/2 to 1, by hashing their positions."""
+    bits = jnp.arange(1, len(x) + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * len(x)
+    for _ in range(2):
+        bits = bits * jnp.uint32(2654435761)  # Knuth's multiplier: 2^32 over the golden ratio
+        bits ^= bits >> 15
+    uniform = (bits >> 8).astype(x.dtype) / 2**24
+    return jnp.where(uniform < 0.5, uniform - 1, uniform)

@@ -1,0 +1,71 @@
+"""The BFGS method."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.registry import register
+from jaxopt_lite.linesearch import StrongWolfe
+from jaxopt_lite.linesearch.rule import LineSearch
+from jaxopt_lite.unconstrained.descent import Descent, Line, gradient_rate
+from jaxopt_lite.unconstrained.iteration import Position
+from jaxopt_lite.unconstrained.problem import Smooth
+
+
+@register("minimize")
+@dataclass(frozen=True, kw_only=True)
+class BFGS(Descent):
+    """Quasi-Newton steps from a dense approximation of the inverse Hessian: `"bfgs"`.
+
+    Each step's change of gradient corrects the matrix by rank two, and keeps it positive definite.
+    Convergence is superlinear. Pick it for up to 5,000 variables where Hessians are too costly.
+
+    Attributes:
+        line_search: The rule for the step's length. With one that ignores the slope, a step that
+            meets no positive curvature leaves the matrix as it is.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxopt_lite as jl
+        >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> print(jl.minimize(rosenbrock, jnp.array([-1.2, 1.0]), method="bfgs").x.round(2))
+        [1. 1.]
+
+    References:
+        J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 6.1.
+    """
+
+    name: ClassVar[str] = "bfgs"
+    max_variables: ClassVar[int | None] = 5000
+
+    line_search: LineSearch = StrongWolfe()  # noqa: RUF009  (it is frozen)
+
+    def first_memory(self, problem: Smooth) -> Array:
+        """Return zeros, which stand for no knowledge of the curvature."""
+        return jnp.zeros((problem.request.size,) * 2, problem.dtype)
+
+    def learn(self, position: Position, memory: Array) -> Array:
+        """Update the inverse Hessian. The first move also sets the matrix to update."""
+        step, turn = position.move.step, position.move.turn
+        rate = gradient_rate(position, jnp.zeros_like(position.gain))
+        start = jnp.where(
+            memory[0, 0] == 0, jnp.diag(rate * position.scale * position.scale), memory
+        )
+        learned = jnp.where(
+            position.moved & (step @ turn > 0), bfgs_update(start, step, turn), memory
+        )
+        return jnp.where(position.anew, 0, learned)
+
+    def direction(self, position: Position, memory: Array, last: Line) -> Array:
+        """Return the quasi-Newton step."""
+        first = -last.rate * position.scale * (position.scale * position.gradient)
+        return jnp.where(memory[0, 0] == 0, first, -memory @ position.gradient)
+
+
+def bfgs_update(inverse: Array, step: Array, turn: Array) -> Array:
+    """Return the nearest symmetric matrix that maps `turn` to `step`, given `step @ turn > 0`."""
+    curvature = jnp.where(step @ turn > 0, step @ turn, 1)
+    image = inverse @ turn
+    half = jnp.outer(step / curvature, (1 + turn @ image / curvature) * step / 2 - image)
+    return inverse + (half + half.T)

@@ -1,0 +1,143 @@
+"""Limited-memory BFGS, without and with bounds."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.control import scan
+from jaxopt_lite.core.registry import register
+from jaxopt_lite.linesearch import StrongWolfe
+from jaxopt_lite.linesearch.rule import LineSearch
+from jaxopt_lite.unconstrained.descent import Descent, Line, steepest
+from jaxopt_lite.unconstrained.iteration import Position
+from jaxopt_lite.unconstrained.method import require_count
+from jaxopt_lite.unconstrained.problem import Smooth
+
+
+class Pairs(NamedTuple):
+    """The latest steps and changes of gradient, in a ring, and how many there have been.
+
+    The ring has a spare row, so that every step can write in place without reading.
+    """
+
+    steps: Array
+    turns: Array
+    stored: Array
+
+
+@register("minimize")
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(Descent):
+    """BFGS steps from the last few changes of gradient alone: `"l-bfgs"`.
+
+    Time and memory per step are linear in the number of variables. It is the default for more than
+    100 of them, and for a function without second derivatives.
+
+    Attributes:
+        line_search: The rule for the step's length.
+        memory: The number of steps to remember. Each takes two vectors.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxopt_lite as jl
+        >>> fun = lambda x: jnp.sum(jnp.exp(x) - 2 * x)
+        >>> result = jl.minimize(fun, jnp.zeros(10_000), method=jl.LBFGS(memory=20))
+        >>> print(f"{result.x[0]:.3f}")
+        0.693
+
+    References:
+        D. C. Liu and J. Nocedal, On the limited memory BFGS method for large scale optimization,
+        Mathematical Programming 45, 1989.
+    """
+
+    name: ClassVar[str] = "l-bfgs"
+
+    line_search: LineSearch = StrongWolfe()  # noqa: RUF009  (it is frozen)
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("memory", self.memory)
+
+    def first_memory(self, problem: Smooth) -> Pairs:
+        """Return an empty ring."""
+        rows = jnp.zeros((self.memory + 1, problem.request.size), problem.dtype)
+        return Pairs(rows, rows, jnp.zeros((), jnp.int32))
+
+    def learn(self, position: Position, memory: Pairs) -> Pairs:
+        """Remember the last move, if it met positive curvature."""
+        step, turn = position.move.step, position.move.turn
+        spare = memory.stored % (self.memory + 1)
+        return Pairs(
+            lax.dynamic_update_index_in_dim(memory.steps, step, spare, 0),
+            lax.dynamic_update_index_in_dim(memory.turns, turn, spare, 0),
+            jnp.where(position.anew, 0, memory.stored + (position.moved & (step @ turn > 0))),
+        )
+
+    def direction(self, position: Position, memory: Pairs, last: Line) -> Array:
+        """Return the quasi-Newton step."""
+        return -two_loop(position, memory, last.rate, position.free)
+
+
+@register("minimize")
+@dataclass(frozen=True, kw_only=True)
+class LBFGSB(LBFGS):
+    """Limited-memory BFGS within bounds: `"l-bfgs-b"`.
+
+    A gradient step picks the variables that go to their bounds. The others take a quasi-Newton
+    step in their subspace, and the search follows its projection into the box, so one iteration
+    can change any number of bounds. Unlike the Fortran code of that name it sorts no breakpoints.
+    It is the default where `"l-bfgs"` would be, if there are bounds.
+
+    Attributes:
+        line_search: The rule for the step's length.
+        memory: The number of steps to remember. Each takes two vectors.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxopt_lite as jl
+        >>> fun = lambda x: jnp.sum((x - jnp.array([-1.0, 0.5, 2.0])) ** 2)
+        >>> result = jl.minimize(fun, jnp.zeros(3), lower=0.0, upper=1.0, method="l-bfgs-b")
+        >>> print(result.x.round(3), result.multipliers.lower.round(3))
+        [0.  0.5 1. ] [2. 0. 0.]
+
+    References:
+        D. P. Bertsekas, Projected Newton methods for optimization problems with simple
+        constraints, SIAM Journal on Control and Optimization 20, 1982.
+    """
+
+    name: ClassVar[str] = "l-bfgs-b"
+    takes_bounds: ClassVar[bool] = True
+
+    def direction(self, position: Position, memory: Pairs, last: Line) -> Array:
+        """Return the gradient step where it meets a bound, and elsewhere the quasi-Newton step."""
+        step = last.rate * steepest(position)
+        aim = position.point.x + step
+        inside = position.free & (position.problem.request.project(aim) == aim)
+        return jnp.where(inside, -two_loop(position, memory, last.rate, inside), step)
+
+
+def two_loop(position: Position, pairs: Pairs, rate: Array, free: Array) -> Array:
+    """Multiply the gradient by the inverse Hessian that the pairs imply in the `free` variables."""
+    rows = len(pairs.steps)
+
+    def pair(age: Array) -> tuple[Array, Array]:
+        row = (pairs.stored - 1 - age) % rows
+        return jnp.where(free, pairs.steps[row], 0), jnp.where(free, pairs.turns[row], 0)
+
+    def remove(vector: Array, age: Array) -> tuple[Array, tuple[Array, Array]]:
+        step, turn = pair(age)
+        usable = (age < pairs.stored) & (step @ turn > 0)
+        curvature = jnp.where(usable, step @ turn, jnp.inf)
+        weight = step @ vector / curvature
+        return vector - weight * turn, (weight, curvature)
+
+    def restore(vector: Array, known: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        age, weight, curvature = known
+        step, turn = pair(age)
+        return vector + (weight - turn @ vector / curvature) * step, None
+
+    ages = jnp.arange(rows - 1, dtype=jnp.int32)
+    vector, known = scan(remove, jnp.where(free, position.gradient, 0), ages)
+    vector = rate * position.scale * (position.scale * vector)
+    return scan(restore, vector, (ages, *known), reverse=True)[0]
