@@ -1,6 +1,20 @@
 """Linear, quadratic and semidefinite programs."""
 
+from jaxopt_lite.convex.active_set import ActiveSet
 from jaxopt_lite.convex.interior_point import InteriorPoint
+from jaxopt_lite.convex.primal_dual_active_set import PrimalDualActiveSet
 from jaxopt_lite.convex.programs import linprog, quadprog
+from jaxopt_lite.convex.semidefinite import sdp
+from jaxopt_lite.convex.simplex import Simplex
+from jaxopt_lite.convex.wolfe import WolfePivoting
 
-__all__ = ["InteriorPoint", "linprog", "quadprog"]
+__all__ = [
+    "ActiveSet",
+    "InteriorPoint",
+    "PrimalDualActiveSet",
+    "Simplex",
+    "WolfePivoting",
+    "linprog",
+    "quadprog",
+    "sdp",
+]

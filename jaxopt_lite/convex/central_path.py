@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,11 +10,10 @@ from jaxopt_lite.convex.embedding import Iterate, Linearization
 from jaxopt_lite.convex.method import Proposal
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.convex.step_rules import Rule
+from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
 from jaxopt_lite.core.control import all_finite, select
 
 _REACH = 0.99  # the share of the way to the boundary that a step may go
-_PATIENCE = 5  # idle iterations before the method gives up
 _SETTLED = 1e-3  # below this mean product, an active set that two steps agree on is worth a try
 
 
@@ -106,11 +104,11 @@ def advance(
     origin = origin._replace(z=jnp.where(used, origin.z, 0))
     base = select(finishing, Iterate(*origin, 0 * at.s, jnp.ones_like(at.tau), at.kappa), at)
     rx, rz = base.residuals(form)
-    equations = Linearization(form.unequal, at, Point(rx, jnp.where(used, rz, 0)))
+    equations = Linearization.of(form, at, Point(rx, jnp.where(used, rz, 0)))
     products = base.products()
     affine = solve(equations.rhs(1, products))
     if barrier is None:
-        equations = equations._replace(response=solve(equations.response_rhs()))
+        equations = equations._replace(response=solve(equations.pull))
     predictor = equations.direction(1, products, affine)
     newton = _Newton(form, equations, solve, barrier)
     length, direction = rule(newton, predictor, _REACH)
@@ -126,13 +124,13 @@ def advance(
     active = jnp.where(finishing | ~sound, path.active, closing)
     same = jnp.all(active == path.active)
     tried = finishing | (path.tried & same)
-    idle = path.idle + (~finishing & (~sound | (length < 0.01) | (newton.mean < eps**2)))
-    stuck = idle >= _PATIENCE
+    idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
+    stuck = idle >= PATIENCE
     certificate = Point(moved.x, moved.z)
     if barrier is not None:
-        proposal = Proposal(point, jax.tree.map(jnp.zeros_like, certificate), ~finishing, stuck)
+        proposal = Proposal(point, problem.origin(), ~finishing, stuck)
         return Path(moved, active, tried, finishing, idle), proposal
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
     finish = ~finishing & (solved | stuck | (close & same & ~tried))
-    proposal = Proposal(point, certificate, finishing, stuck & finishing)
+    proposal = Proposal(point, certificate, finishing, stuck & finishing, moved.is_diverging())
     return Path(moved, active, tried, finish, idle), proposal

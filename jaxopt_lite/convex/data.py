@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_lite.convex.method import ConvexMethod
 from jaxopt_lite.convex.problem import with_margin
 from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.core.bounds import make_box
@@ -22,9 +23,9 @@ MAX_ORDER = 6_000
 MAX_ENTRIES = MAX_ORDER**2
 
 
-def checked_qp(given: QP, cost: str) -> QP:
+def checked_qp(given: QP, cost: str, method: ConvexMethod) -> QP:
     """Return the program as arrays of the solve's type. `cost` is the user's name for `q`."""
-    _require_size(given, cost)
+    _require_size(given, cost, method)
     named = {name: dense(value) for name, value in given._asdict().items() if value is not None}
     data = [value for name, value in named.items() if name not in ("lower", "upper")]
     dtype = solve_dtype(
@@ -63,7 +64,7 @@ def real_array(name: str, value: Any, dtype: Any) -> Any:
         return array.astype(dtype)
 
 
-def _require_size(given: QP, cost: str) -> None:
+def _require_size(given: QP, cost: str, method: ConvexMethod) -> None:
     """Refuse a large program before a sparse matrix of it is expanded."""
 
     def length(name: str, value: Any) -> int:
@@ -73,12 +74,12 @@ def _require_size(given: QP, cost: str) -> None:
         return shape[0] if shape else 1
 
     n, p, m = length(cost, given.q), length("A_eq", given.A_eq), length("A_ub", given.A_ub)
-    if n + p + min(m, n) > MAX_ORDER or n * (m + p) > MAX_ENTRIES:
+    order = method.order(n, p, m)
+    if order > MAX_ORDER or n * (m + p) > MAX_ENTRIES:
         raise ValueError(
-            f"`{cost}`, `A_eq` and `A_ub` give {n:,} variables, {p:,} equalities and {m:,} "
-            f"inequalities, too large for these dense methods: variables + equalities + "
-            f"min(inequalities, variables) may be {MAX_ORDER:,}, and the matrices may have "
-            f"{MAX_ENTRIES:,} entries. Use the matrix-free "
+            f"`{cost}`, `A_eq` and `A_ub` are too large for the dense method {method.name!r}: it "
+            f"would factor a matrix of order {order:,} and store {n * (m + p):,} entries, past "
+            f"its limits of {MAX_ORDER:,} and {MAX_ENTRIES:,}. Use the matrix-free "
             '`minimize(..., method="augmented-lagrangian")`, or a sparse solver.'
         )
 

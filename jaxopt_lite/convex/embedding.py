@@ -13,6 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.core.control import select
+from jaxopt_lite.linalg.norms import safe_divide
+
+_DIVERGENCE = 10  # `kappa / tau` is the duality gap, which starts at about 1
 
 
 class Iterate(NamedTuple):
@@ -51,29 +55,57 @@ class Iterate(NamedTuple):
         """Return the length of step at which the first positive variable reaches 0, at most 2."""
         s, z = (jnp.where(form.unequal, v, 1) for v in (self.s, self.z))
         rates = jnp.where(form.unequal, jnp.minimum(direction.s / s, direction.z / z), 0)
-        rate = jnp.minimum(direction.tau / self.tau, direction.kappa / self.kappa)
+        return self.room_at(rates, direction)
+
+    def room_at(self, rates: Array, direction: "Iterate") -> Array:
+        """Return `room`, given the relative rates of change of `s` and `z`."""
+        rate = jnp.minimum(direction.tau / self.tau, safe_divide(direction.kappa, self.kappa))
         return -1 / jnp.minimum(rate, jnp.min(rates, initial=-0.5))
+
+    def is_diverging(self) -> Array:
+        """Say whether the iterate looks more like a certificate than like a solution."""
+        return self.kappa > _DIVERGENCE * self.tau
 
 
 class Linearization(NamedTuple):
     """The embedding's Newton equations, reduced to systems with the KKT matrix.
 
-    A direction is written as a multiple of the iterate plus a rest. The equation for `tau` then
-    holds only products and residuals, and not the difference of two nearly equal objectives.
+    A direction is the solution for `rhs`, plus `dtau / tau` times the sum of `base` and the
+    solution for `pull`. Toward a solution `base` is the iterate, which leaves the solves little to
+    do, and frees the equation for `tau` of the difference of two nearly equal objectives. Toward
+    a certificate, where only `tau` shrinks, it is 0.
 
     Attributes:
-        response: The rest per unit of `dtau / tau`: the solution for `response_rhs`. `None`
-            holds `tau` still, which leaves the ordinary infeasible Newton step.
+        slope: The gradient of the third equation, times `tau`; and `surplus` its residual.
+        resistance: Its derivative in `dtau / tau`, negated.
+        response: The solution for `pull`. `None` holds `tau` still, which leaves the ordinary
+            infeasible Newton step.
     """
 
     unequal: Array
     at: Iterate
     residuals: Point
+    base: Point
+    pull: Point
+    slope: Point
+    surplus: Array
+    resistance: Array
     response: Point | None = None
 
-    def response_rhs(self) -> Point:
-        """Return the right-hand side for `response`."""
-        return Point(-self.residuals.x, 2 * self.at.s - self.residuals.z)
+    @classmethod
+    def of(cls, form: RowForm, at: Iterate, residuals: Point) -> "Linearization":
+        """Set up the equations."""
+        (x, z, s, tau, kappa), (rx, rz), gap = at, residuals, at.products().sum()
+        near = (Point(x, z), Point(-rx, 2 * s - rz), Point(rx, -rz), gap, gap)
+        Px, q, b = (
+            form.curvature(x),
+            tau * form.q,
+            tau * jnp.where(form.equal | form.unequal, form.b, 0),
+        )
+        resistance = tau * kappa + jnp.sum(x * Px)
+        surplus = resistance + jnp.sum(q * x) + jnp.sum(b * z)
+        far = (Point(0 * x, 0 * z), Point(-q, b), Point(q + 2 * Px, b), surplus, resistance)
+        return cls(form.unequal, at, residuals, *select(at.is_diverging(), far, near))
 
     def rhs(self, reduction: Array | float, excess: Array) -> Point:
         """Return the right-hand side that removes a share of the residuals, and `excess`."""
@@ -82,15 +114,15 @@ class Linearization(NamedTuple):
 
     def direction(self, reduction: Array | float, excess: Array, solved: Point) -> Iterate:
         """Complete the solution for `rhs` to a direction."""
-        x, z, s, tau, kappa = self.at
-        dx, dz = solved
+        (_, _, s, tau, kappa), (dx, dz) = self.at, solved
         growth = jnp.zeros_like(tau)
         if self.response is not None:
-            gap = self.at.products().sum()
-            growth = (reduction * gap - excess.sum() + self._work(solved)) / (
-                gap - self._work(self.response)
+            removed = jnp.where(self.at.is_diverging(), excess[-1], excess.sum())
+            growth = (reduction * self.surplus - removed + self._work(solved)) / (
+                self.resistance - self._work(self.response)
             )
-            dx, dz = dx + growth * (x + self.response.x), dz + growth * (z + self.response.z)
+            dx += growth * (self.base.x + self.response.x)
+            dz += growth * (self.base.z + self.response.z)
         ds = -self._over_z(excess[:-1] + s * dz)
         return Iterate(dx, dz, ds, growth * tau, -excess[-1] / tau - growth * kappa)
 
@@ -98,4 +130,4 @@ class Linearization(NamedTuple):
         return jnp.where(self.unequal, values / jnp.where(self.unequal, self.at.z, 1), 0)
 
     def _work(self, step: Point) -> Array:
-        return jnp.sum(self.residuals.x * step.x) - jnp.sum(self.residuals.z * step.z)
+        return jnp.sum(self.slope.x * step.x) + jnp.sum(self.slope.z * step.z)

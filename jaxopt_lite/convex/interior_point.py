@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.convex import central_path
-from jaxopt_lite.convex.central_path import Path
+from jaxopt_lite.convex import central_path, semidefinite_path
 from jaxopt_lite.convex.method import ConvexMethod, Proposal, State
 from jaxopt_lite.convex.problem import QuadraticProblem
+from jaxopt_lite.convex.qp import Point
+from jaxopt_lite.convex.semidefinite_problem import SemidefiniteProblem
 from jaxopt_lite.convex.step_rules import Newton, path_following, predictor_corrector
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
@@ -17,7 +18,7 @@ from jaxopt_lite.core.registry import register
 _CENTERING = 0.1  # the textbook value for long steps
 
 
-@register("linprog", "quadprog")
+@register("linprog", "quadprog", "sdp")
 @dataclass(frozen=True)
 class InteriorPoint(ConvexMethod):
     """Newton's method along the central path of the self-dual embedding: `"interior-point"`.
@@ -74,11 +75,20 @@ class InteriorPoint(ConvexMethod):
             newton, jnp.full_like(newton.mean, self.centering or _CENTERING), reach
         )
 
-    def begin(self, problem: QuadraticProblem) -> Path:
+    def begin(self, problem: QuadraticProblem | SemidefiniteProblem) -> Any:
         """Start on the central path."""
+        if isinstance(problem, SemidefiniteProblem):
+            return semidefinite_path.begin(problem)
         return central_path.begin(problem)
 
-    def iterate(self, problem: QuadraticProblem, state: State, tol: Array) -> tuple[Path, Proposal]:
+    def iterate(
+        self, problem: QuadraticProblem | SemidefiniteProblem, state: State, tol: Array
+    ) -> tuple[Any, Proposal]:
         """Take one Newton step."""
-        first, solved = state.progress.nfev == 0, state.progress.optimality <= tol
-        return central_path.advance(problem, state.own, self.choose_step, first, solved)
+        progress, solved = state.progress, state.progress.optimality <= tol
+        if isinstance(problem, SemidefiniteProblem):
+            best = Point(progress.x, state.z)
+            return semidefinite_path.advance(problem, state.own, self.choose_step, best, solved)
+        return central_path.advance(
+            problem, state.own, self.choose_step, progress.nfev == 0, solved
+        )

@@ -72,30 +72,45 @@ def factorize(form: RowForm, weights: Array, used: Array, shift: Array | float) 
 
 def refined(form: RowForm, weights: Array, used: Array, shift: Array | float) -> Solver:
     """Return a solver that removes the shift's error and rounding by iterative refinement."""
-    substitute = factorize(form, weights, used, shift)
+    approximate = factorize(form, weights, used, shift)
+    return partial(refine, approximate, partial(product, form, weights, used), _passes(form))
 
-    def solve_and_refine(rhs: Point) -> Point:
-        def refine(_: Array, point: Point) -> Point:
-            residual = jax.tree.map(jnp.subtract, rhs, product(form, weights, used, point))
-            return jax.tree.map(jnp.add, point, substitute(residual))
 
-        if form.q.size <= _SMALL:
-            return refine(0, substitute(rhs))
-        return fori_loop(0, 3, refine, jax.tree.map(jnp.zeros_like, rhs))
+def proximal(form: RowForm, used: Array, shift: Array) -> Solver:
+    """Return a solver for the shifted matrix itself, with no other weights."""
 
-    return solve_and_refine
+    def multiply(point: Point) -> Point:
+        x, z = product(form, jnp.full_like(form.b, shift), used, point)
+        return Point(x + shift * point.x, z)
+
+    approximate = factorize(form, jnp.zeros_like(form.b), used, shift)
+    return partial(refine, approximate, multiply, _passes(form))
 
 
 def solve(form: RowForm, weights: Array, used: Array, solver: Solver, rhs: Point) -> Point:
     """Solve by `solver` and refine once, with the derivatives of an exact solve."""
+    return lax.custom_linear_solve(
+        partial(product, form, weights, used),
+        rhs,
+        lambda multiply, rhs: refine(solver, multiply, 2, rhs),
+        symmetric=True,
+    )
 
-    def twice(multiply: Solver, rhs: Point) -> Point:
-        point = solver(rhs)
+
+def refine(approximate: Solver, multiply: Solver, passes: int, rhs: Point) -> Point:
+    """Solve by iterative refinement."""
+
+    def improve(_: Array | None, point: Point) -> Point:
         residual = jax.tree.map(jnp.subtract, rhs, multiply(point))
-        return jax.tree.map(jnp.add, point, solver(residual))
+        return jax.tree.map(jnp.add, point, approximate(residual))
 
-    multiply = partial(product, form, weights, used)
-    return lax.custom_linear_solve(multiply, rhs, twice, symmetric=True)
+    if passes == 2:
+        return improve(None, approximate(rhs))
+    return fori_loop(0, passes, improve, jax.tree.map(jnp.zeros_like, rhs))
+
+
+def _passes(form: RowForm) -> int:
+    return 2 if form.q.size <= _SMALL else 3
 
 
 def _by_lu(hessian: Array, border: Array, weights: Array) -> Callable[[Array], Array]:

@@ -1,27 +1,51 @@
-"""What the methods for linear and quadratic programs share: keeping a point, and judging it."""
+"""What all methods for convex programs share: keeping the best point, and ending only on proof."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.convex.optimality import (
-    certain,
-    default_tolerance,
-    farkas_error,
-    measure,
-    peak,
-    ray_error,
-)
-from jaxopt_lite.convex.problem import QuadraticProblem
+from jaxopt_lite.convex.optimality import Errors, certain, default_tolerance, peak
 from jaxopt_lite.convex.qp import Point
-from jaxopt_lite.core.control import all_finite, select
+from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.method import Method, Progress
-from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
+
+
+class ConvexProblem(Problem):
+    """A program that can judge what a method proposes."""
+
+    @abstractmethod
+    def origin(self) -> Point:
+        """Return zeros for the variables and the multipliers."""
+
+    @abstractmethod
+    def without_cost(self, condition: Array) -> "ConvexProblem":
+        """Return the program without its linear cost if `condition` holds."""
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """Return the objective in the user's units."""
+
+    @abstractmethod
+    def assess(self, point: Point) -> tuple[Point, Errors]:
+        """Return the point as it would be reported, and its errors."""
+
+    @abstractmethod
+    def doubts(self, certificate: Point) -> Array:
+        """Return the error of `x` as a ray of descent, and of `z` as Farkas multipliers."""
+
+    def reported(self, z: Array) -> Array:
+        """Return multipliers with the signs that the user expects."""
+        return z
+
+    def parts(self, point: Array) -> Point:
+        """Split the unknowns of the optimality conditions."""
+        return Point(*jnp.split(point, [self.origin().x.size]))
 
 
 class Proposal(NamedTuple):
@@ -32,12 +56,15 @@ class Proposal(NamedTuple):
         certificate: Estimates of a ray of descent, `x`, and of Farkas multipliers, `z`.
         ripe: Whether to stop if the best point so far is optimal.
         stuck: Whether the method can do no more.
+        diverging: Whether to examine the certificate instead of the point. A point on its way to
+            infinity makes any residual look small beside its own terms.
     """
 
     point: Point
     certificate: Point
     ripe: Array
     stuck: Array
+    diverging: Array | bool = False
 
 
 class State(NamedTuple):
@@ -45,7 +72,7 @@ class State(NamedTuple):
 
     Attributes:
         z: The multipliers at `progress.x`.
-        doubts: The least errors so far of a ray and of Farkas multipliers.
+        doubts: The least errors so far of a ray, and of the multipliers `farkas`.
         has_ray: Whether a ray is known, so that the method now only looks for a feasible point.
     """
 
@@ -59,69 +86,75 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ConvexMethod(Method):
-    """A method for linear or quadratic programs.
+    """A method for linear, quadratic or semidefinite programs.
 
     Attributes:
         takes_start: Whether it can use a warm start.
+        descends: Whether its latest point is its best, whatever the KKT error says.
     """
 
     takes_start: ClassVar[bool] = True
+    descends: ClassVar[bool] = False
 
     @abstractmethod
-    def begin(self, problem: QuadraticProblem) -> Any:
+    def begin(self, problem: Any) -> Any:
         """Return the method's own first state."""
 
     @abstractmethod
-    def iterate(self, problem: QuadraticProblem, state: State, tol: Array) -> tuple[Any, Proposal]:
-        """Return the method's next state and a `Proposal`."""
+    def iterate(self, problem: Any, state: State, tol: Array) -> tuple[Any, Proposal]:
+        """Return the method's next state, and what it has found."""
+
+    def order(self, variables: int, equalities: int, inequalities: int) -> int:
+        """Return the order of the largest matrix that the method factors."""
+        return variables + equalities + min(variables, inequalities)
 
     def default_tol(self, dtype: Any) -> float:
         """Return 4e-10 in float64 and 7e-5 in float32."""
         return default_tolerance(dtype)
 
-    def init(self, problem: QuadraticProblem) -> State:
+    def default_maxiter(self, problem: Any) -> int:
+        """Allow each variable and each row to change its role many times."""
+        return 500 + 20 * (problem.form.q.size + problem.form.b.size)
+
+    def init(self, problem: ConvexProblem) -> State:
         """Start with no point."""
-        x, z = jnp.zeros_like(problem.form.q), jnp.zeros_like(problem.form.b)
+        x, z = problem.origin()
         doubts = jnp.full(2, jnp.inf, x.dtype)
         return State(Progress.start(x), z, doubts, z, jnp.asarray(False), self.begin(problem))
 
-    def step(self, problem: QuadraticProblem, state: State, tol: Array) -> State:
+    def step(self, problem: ConvexProblem, state: State, tol: Array) -> State:
         """Iterate, keep the best point, and end on proof."""
-        # A ray proves unboundedness only with a feasible point, which is sought without `q`.
-        form = replace(problem.form, q=jnp.where(state.has_ray, 0, problem.form.q))
-        problem, before = replace(problem, form=form), state.progress
-        own, (point, certificate, ripe, stuck) = self.iterate(problem, state, tol)
+        # A ray proves unboundedness only with a feasible point, which is then sought alone.
+        given, problem, before = problem, problem.without_cost(state.has_ray), state.progress
+        own, (point, certificate, ripe, stuck, diverging) = self.iterate(problem, state, tol)
 
-        point = point._replace(z=jnp.where(form.equal | (form.unequal & (point.z > 0)), point.z, 0))
-        violation, error = measure(form, point, problem.barrier)
-        feasible = violation <= tol
-        better = all_finite(point) & (
-            (error <= jnp.maximum(before.optimality, tol)) | (state.has_ray & feasible)
+        point, (violation, error) = problem.assess(point)
+        credible = all_finite(point) & ~jnp.asarray(diverging)
+        unbounded = state.has_ray & credible & (violation <= tol)
+        better = self.descends | (error <= jnp.maximum(before.optimality, tol)) | unbounded
+        x, z, error = select(
+            credible & better, (*point, error), (before.x, state.z, before.optimality)
         )
-        x, z = select(better, (form.onto_bounds(point.x), point.z), (before.x, state.z))
-        error = jnp.where(better, error, before.optimality)
 
-        doubts = jnp.stack([ray_error(form, certificate.x), farkas_error(form, certificate.z)])
+        doubts = when(diverging | stuck, lambda: problem.doubts(certificate), state.doubts)
         farkas = jnp.where(doubts[1] < state.doubts[1], certificate.z, state.farkas)
-        doubts = jnp.minimum(doubts, state.doubts)
-        enough = jnp.where(stuck, default_tolerance(x.dtype) ** 0.75, certain(x.dtype))
+        doubts = jnp.fmin(doubts, state.doubts)
+        enough = jnp.where(stuck, certain(x.dtype) ** 0.75, certain(x.dtype))
         ray, infeasible = (doubts <= enough) & (error > tol)
         found_ray = ray & ~state.has_ray
         status = first_status(
-            (state.has_ray & feasible, Status.UNBOUNDED),
-            ((ripe | stuck) & (error <= tol), Status.CONVERGED),
+            (unbounded, Status.UNBOUNDED),
+            ((ripe | stuck) & (error <= tol) & ~state.has_ray, Status.CONVERGED),
             (infeasible, Status.INFEASIBLE),
             (stuck & ~found_ray, Status.STALLED),
         )
-        value = form.objective(x) / problem.scaling.cost
-        error = jnp.where(found_ray | (status == Status.UNBOUNDED.value), jnp.inf, error)
-        progress = Progress(x, value, error, status, before.nfev, before.nfev + 1)
-        own = select(found_ray, self.begin(problem), own)
+        error = jnp.where(found_ray | unbounded, jnp.inf, error)
+        progress = Progress(x, given.value(x), error, status, before.nfev, before.nfev + 1)
+        own = when(found_ray, lambda: self.begin(problem.without_cost(found_ray)), own)
         return State(progress, z, doubts, farkas, state.has_ray | ray, own)
 
-    def solution(self, problem: QuadraticProblem, state: State) -> Solution:
+    def solution(self, problem: ConvexProblem, state: State) -> Solution:
         """Return the best point. If there is no feasible one, its multipliers are the proof."""
-        form, infeasible = problem.form, state.progress.status == Status.INFEASIBLE.value
-        farkas = jnp.where(form.equal | (form.unequal & (state.farkas > 0)), state.farkas, 0)
-        z = jnp.where(infeasible, safe_divide(farkas, peak(farkas)), state.z)
-        return Solution(jnp.concatenate([state.progress.x, form.by_side(z)]))
+        infeasible = state.progress.status == Status.INFEASIBLE.value
+        z = jnp.where(infeasible, safe_divide(state.farkas, peak(state.farkas)), state.z)
+        return Solution(jnp.concatenate([state.progress.x, problem.reported(z)]))

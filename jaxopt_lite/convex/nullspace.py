@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.convex import kkt
 from jaxopt_lite.convex.optimality import ROUNDING
 from jaxopt_lite.convex.qp import Point, RowForm
 
@@ -19,13 +20,15 @@ class NullSpace(NamedTuple):
     Attributes:
         pseudoinverse: That of `C`.
         compliance: The pseudoinverse of `P` on the null space of `C`.
-        flat: The projector onto the directions that neither `C` nor `P` resists.
+        free: The projector onto that null space.
+        flat: The projector onto its directions that `P` does not resist either.
     """
 
     active: Array
     P: Array
     pseudoinverse: Array
     compliance: Array
+    free: Array
     flat: Array
 
     @classmethod
@@ -40,20 +43,29 @@ class NullSpace(NamedTuple):
         pseudoinverse = (right.T * jnp.where(ranked, 1 / values, 0)[None, :]) @ left.T
         free = jnp.eye(n, dtype=dtype) - (right.T * ranked[None, :]) @ right
         if form.P is None:
-            return cls(active, jnp.zeros_like(free), pseudoinverse, jnp.zeros_like(free), free)
+            return cls(active, 0 * free, pseudoinverse, 0 * free, free, free)
         P = _finite(form.P)
         values, vectors = jnp.linalg.eigh(free @ P @ free)
         curved = values > noise * jnp.abs(P).sum(axis=1).max()
         vectors = free @ vectors
         compliance = (vectors * jnp.where(curved, 1 / values, 0)[None, :]) @ vectors.T
         flat = (vectors * ~curved[None, :]) @ vectors.T
-        return cls(active, P, pseudoinverse, compliance, flat)
+        return cls(active, P, pseudoinverse, compliance, free, flat)
 
     def solve(self, rhs: Point) -> Point:
         """Solve with `kkt.product`'s matrix for zero weights."""
         x = self.pseudoinverse @ jnp.where(self.active, rhs.z, 0)
         x += self.compliance @ (rhs.x - self.P @ x)
         return Point(x, jnp.where(self.active, (rhs.x - self.P @ x) @ self.pseudoinverse, rhs.z))
+
+
+def stationary_point(form: RowForm, space: NullSpace, near: Point) -> Point:
+    """Return the solution of the active rows' KKT system that is nearest to a point."""
+    x, z = lax.stop_gradient(near._replace(z=jnp.where(space.active, near.z, 0)))
+    gradient = form.curvature(x) + form.q + form.combine(z)
+    rhs = Point(-gradient, jnp.where(space.active, form.b - form.rows(x), 0))
+    step = kkt.solve(form, jnp.zeros_like(z), space.active, space.solve, rhs)
+    return Point(x + step.x, z + step.z)
 
 
 def _finite(matrix: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxopt_lite.convex.qp import Point, RowForm, times
 
 ROUNDING = 8  # the error of a computed sum, in units of the precision times its terms
+_GAP_LENIENCE = 1e-3  # the gap sums the rounding of terms far larger than its own
 
 
 class Errors(NamedTuple):
@@ -50,7 +51,7 @@ def column_terms(form: RowForm, z: Array) -> Array:
 
 def row_scales(form: RowForm, x: Array) -> Array:
     """Return the size against which each row's residual is judged."""
-    return jnp.abs(form.b) + row_terms(form, x) + _floor(form.b, x)
+    return _capped(jnp.abs(form.b) + row_terms(form, x) + _floor(form.b, x), form.b)
 
 
 def column_scales(form: RowForm, point: Point) -> Array:
@@ -58,14 +59,34 @@ def column_scales(form: RowForm, point: Point) -> Array:
     terms = jnp.abs(form.q) + column_terms(form, point.z)
     if form.P is not None:
         terms += times(jnp.abs(form.P), jnp.abs(point.x))
-    return terms + _floor(form.q, terms)
+    return _capped(terms + _floor(form.q, terms), form.curvature(point.x), form.q)
+
+
+def shares(form: RowForm, columns: Array) -> Array:
+    """Return the largest share of any of the `column_scales` that a unit multiplier makes up."""
+    general = jnp.max(jnp.abs(form.A) / columns[None, :], axis=1)
+    return jnp.concatenate([general, *(1 / columns for _ in form.sides)])
+
+
+def _gap(form: RowForm, point: Point) -> Array:
+    """Return a lenient measure of the duality gap, which exposes a point far out along a ray."""
+    x, z = point
+    terms = jnp.concatenate([jnp.sum(x * form.curvature(x))[None], form.q * x, form.b * z])
+    gap = peak(terms.sum() / (jnp.abs(terms).sum() + 1))
+    return gap * jnp.maximum(gap, _GAP_LENIENCE)
+
+
+def _capped(scales: Array, *sums: Array) -> Array:
+    """Let terms that cancel excuse only half the digits: far enough out, they excuse anything."""
+    size = 1 + peak(jnp.concatenate(sums))
+    return jnp.minimum(scales, size * default_tolerance(scales.dtype) ** -0.5)
 
 
 def _floor(data: Array, values: Array) -> Array:
     """Return a size for sums whose terms all vanish: the least datum, if rounding resolves it."""
     eps = jnp.finfo(values.dtype).eps
     least = jnp.min(jnp.where(data == 0, 1, jnp.abs(data)), initial=1)
-    return jnp.maximum(least, eps**0.5) + eps / default_tolerance(values.dtype) * peak(values)
+    return jnp.maximum(least, eps**0.5) + 4 * eps / default_tolerance(values.dtype) * peak(values)
 
 
 def measure(form: RowForm, point: Point, barrier: Array | None = None) -> Errors:
@@ -80,10 +101,8 @@ def measure(form: RowForm, point: Point, barrier: Array | None = None) -> Errors
     stationarity = peak((form.curvature(x) + form.q + form.combine(z)) / columns)
     slack = form.b - form.rows(x)
     if barrier is None:
-        # The largest share that each multiplier has in any entry of the gradient.
-        general = jnp.max(jnp.abs(form.A) / columns[None, :], axis=1)
-        share = z * jnp.concatenate([general, *(1 / columns for _ in form.sides)])
-        complementarity = share * slack / rows
+        complementarity = z * shares(form, columns) * slack / rows
+        stationarity = jnp.maximum(stationarity, _gap(form, point))
     else:
         complementarity = (slack - barrier / z) / rows
     complementarity = peak(jnp.where(form.unequal, complementarity, 0))
@@ -96,8 +115,8 @@ def farkas_error(form: RowForm, z: Array) -> Array:
     No feasible point is shorter than the reciprocal of this error, up to rounding in `C`.
     """
     form, z = lax.stop_gradient((form, z))
-    z = jnp.where(form.equal | (form.unequal & (z > 0)), z, 0)
-    return _ratio(jnp.abs(form.combine(z)), column_terms(form, z), form.b * z)
+    z = form.admissible(z)
+    return certificate_error(jnp.abs(form.combine(z)), column_terms(form, z), form.b * z)
 
 
 def ray_error(form: RowForm, x: Array) -> Array:
@@ -105,16 +124,18 @@ def ray_error(form: RowForm, x: Array) -> Array:
     form, x = lax.stop_gradient((form, x))
     rows = form.rows(x)
     broken = jnp.where(form.equal | (form.unequal & (rows > 0)), jnp.abs(rows), 0)
-    terms = row_terms(form, x)
-    if form.P is not None:
-        # A small `P` still ends the descent, so it is judged at its own size.
-        unit = jnp.clip(jnp.diagonal(form.P).max(), jnp.finfo(x.dtype).tiny, 1)
-        broken = jnp.concatenate([broken, jnp.abs(form.curvature(x)) / unit])
-        terms = jnp.concatenate([terms, times(jnp.abs(form.P), jnp.abs(x)) / unit])
-    return _ratio(broken, terms, form.q * x)
+    error = certificate_error(broken, row_terms(form, x), form.q * x)
+    if form.P is None:
+        return error
+    # Curvature ends the descent after `(q'x)^2 / x'Px`. A small `P` is judged at its own size.
+    info, size = jnp.finfo(x.dtype), jnp.abs(x)
+    rounding = 2 * info.eps * jnp.sum(size * times(jnp.abs(form.P), size))
+    curvature = jnp.maximum(jnp.sum(x * form.curvature(x)) - rounding, 0)
+    unit = jnp.clip(jnp.diagonal(form.P).max(), info.tiny, 1)
+    return jnp.fmax(error, curvature / unit / jnp.sum(form.q * x) ** 2)
 
 
-def _ratio(residuals: Array, terms: Array, gains: Array) -> Array:
+def certificate_error(residuals: Array, terms: Array, gains: Array) -> Array:
     """Compare residuals with a sum that must be negative, both beyond their rounding."""
     noise = ROUNDING * jnp.finfo(gains.dtype).eps
     gain = -jnp.sum(gains) - 4 * noise * jnp.sum(jnp.abs(gains))

@@ -1,7 +1,7 @@
 """A linear or quadratic program as the driver sees it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,22 +11,30 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.convex import kkt
+from jaxopt_lite.convex.method import ConvexProblem
 from jaxopt_lite.convex.nullspace import NullSpace
-from jaxopt_lite.convex.optimality import default_tolerance, row_scales
+from jaxopt_lite.convex.optimality import (
+    Errors,
+    default_tolerance,
+    farkas_error,
+    measure,
+    ray_error,
+    row_scales,
+)
 from jaxopt_lite.convex.qp import QP, Point, RowForm
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.scaling import Scaling, find_scaling
 from jaxopt_lite.core.control import all_finite, full_precision
 from jaxopt_lite.core.inputs import namespace
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.core.status import Status, first_status
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class QuadraticProblem(Problem):
+class QuadraticProblem(ConvexProblem):
     """A scaled program. Methods work on `form`, and only the report is in the user's units.
 
     Attributes:
@@ -72,16 +80,42 @@ class QuadraticProblem(Problem):
             (~valid, Status.INVALID_INPUT), (~all_finite(self.start), Status.NONFINITE)
         )
 
+    def origin(self) -> Point:
+        """Return zeros."""
+        return Point(jnp.zeros_like(self.form.q), jnp.zeros_like(self.form.b))
+
+    def without_cost(self, condition: Array) -> "QuadraticProblem":
+        """Drop `q` if `condition` holds."""
+        return replace(self, form=replace(self.form, q=jnp.where(condition, 0, self.form.q)))
+
+    def value(self, x: Array) -> Array:
+        """Return the user's objective."""
+        return self.form.objective(x) / self.scaling.cost
+
+    def assess(self, point: Point) -> tuple[Point, Errors]:
+        """Bring the point within its bounds and its signs, and measure it there."""
+        point = Point(self.form.onto_bounds(point.x), self.form.admissible(point.z))
+        return point, measure(self.form, point, self.barrier)
+
+    def doubts(self, certificate: Point) -> Array:
+        """Judge a ray and Farkas multipliers."""
+        x, z = certificate
+        return jnp.stack([ray_error(self.form, x), farkas_error(self.form, z)])
+
+    def reported(self, z: Array) -> Array:
+        """Make all but the multipliers of `A_eq` positive."""
+        return self.form.by_side(self.form.admissible(z))
+
     def unravel(self, x: Array) -> Array:
         """Return `x` in the user's units."""
         return self.scaling.columns * x
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Undo the scaling."""
-        form, (_, rows, cost), (x, z) = self.form, self.scaling, self._parts(solution.point)
+        form, (_, rows, cost), (x, z) = self.form, self.scaling, self.parts(solution.point)
         return {
             "x": self.unravel(x),
-            "fun": form.objective(x) / cost,
+            "fun": self.value(x),
             "violation": jnp.max(form.violations(x) / rows, initial=0),
             "multipliers": form.multipliers(z * rows / cost),
             "basis": solution.extra,
@@ -89,7 +123,7 @@ class QuadraticProblem(Problem):
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the KKT conditions of the active set, or those of the barrier problem."""
-        form, (x, z) = self.form, self._parts(point)
+        form, (x, z) = self.form, self.parts(point)
         used = self._used(solution.point)
         excess = form.rows(x) - form.b
         if self.barrier is not None:
@@ -101,21 +135,18 @@ class QuadraticProblem(Problem):
         self, conditions: Callable[[Array], Array], point: Array, rhs: Array
     ) -> Array:
         """Solve with the KKT matrix."""
-        form, used, z = self.form, self._used(point), self._parts(point).z
+        form, used, z = self.form, self._used(point), self.parts(point).z
         if self.barrier is None:
             weights, solver = jnp.zeros_like(z), NullSpace.of(form, used).solve
         else:
             weights = jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1) ** 2, 0)
             shift = kkt.least_shift(self.dtype)
             solver = kkt.refined(*lax.stop_gradient((form, weights)), used, shift)
-        return jnp.concatenate(kkt.solve(form, weights, used, solver, varying(self._parts(rhs))))
-
-    def _parts(self, point: Array) -> Point:
-        return Point(*jnp.split(point, [self.form.q.size]))
+        return jnp.concatenate(kkt.solve(form, weights, used, solver, varying(self.parts(rhs))))
 
     def _used(self, point: Array) -> Array:
         """Say which rows hold the solution in place."""
-        form, (x, z) = lax.stop_gradient((self.form, self._parts(point)))
+        form, (x, z) = lax.stop_gradient((self.form, self.parts(point)))
         active = form.finite & (z > jnp.maximum(form.b - form.rows(x), 0))
         if self.barrier is not None:
             active |= form.unequal

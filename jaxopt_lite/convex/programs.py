@@ -57,7 +57,7 @@ def linprog(
         30.000 10.000 25.000 1.875 0.000
     """
     chosen = resolve("linprog", method, "interior-point")
-    qp = checked_qp(QP(None, c, A_ub, b_ub, A_eq, b_eq, lower, upper), "c")
+    qp = checked_qp(QP(None, c, A_ub, b_ub, A_eq, b_eq, lower, upper), "c", chosen)
     return _solve(qp, None, chosen, smoothing, tol=tol, maxiter=maxiter, history=history, diff=diff)
 
 
@@ -109,7 +109,7 @@ def quadprog(
     chosen = resolve("quadprog", method, "interior-point")
     if P is None:
         raise TypeError("`P` is None: give a matrix, or use `linprog`.")
-    qp = checked_qp(QP(P, q, A_ub, b_ub, A_eq, b_eq, lower, upper), "q")
+    qp = checked_qp(QP(P, q, A_ub, b_ub, A_eq, b_eq, lower, upper), "q", chosen)
     if x0 is not None:
         if not chosen.takes_start:
             raise ValueError(f'{chosen.name!r} cannot use `x0`: pass `method="active-set"`.')

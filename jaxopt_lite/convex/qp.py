@@ -85,6 +85,7 @@ class RowForm:
         fixed = jnp.zeros(b.size, bool)
         if len(sides) == 2:
             fixed = jnp.concatenate([fixed[: len(A)], jnp.tile(qp.lower == qp.upper, 2)])
+        A = A * finite[: len(A), None]  # an absent row must not disturb the scaling
         P = None if qp.P is None else qp.P / 2 + qp.P.T / 2
         return cls(P, qp.q, A, jnp.where(finite, b, 0), finite, fixed, equalities, sides)
 
@@ -141,6 +142,10 @@ class RowForm:
         for sign, limit, finite, held in zip(self.sides, *blocks, strict=True):
             x = jnp.where(finite & (held | (sign * x > limit)), sign * limit, x)
         return x
+
+    def admissible(self, z: Array) -> Array:
+        """Drop the multipliers of absent rows, and the negative ones of inequalities."""
+        return jnp.where(self.equal | (self.unequal & ~(z <= 0)), z, 0)
 
     def by_side(self, z: Array) -> Array:
         """Give a fixed variable's multiplier to the bound that pushes, so that it is positive."""

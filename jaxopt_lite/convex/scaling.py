@@ -1,17 +1,23 @@
 """Units in which a program's matrix, solution and multipliers are all of about size 1."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.convex.optimality import ROUNDING
 from jaxopt_lite.convex.qp import RowForm
 from jaxopt_lite.core.control import fori_loop
 from jaxopt_lite.core.manual_axes import restricted, varying_axes
 from jaxopt_lite.linalg.norms import safe_divide
 
-_RUIZ_PASSES = 6  # each halves the exponent of the imbalance
+_RUIZ_PASSES = 3  # each halves the exponent of the imbalance
+_SWEEPS = 6
+_SHARES = (1.0, 0.3, 0.1)  # of matrix entries, limits and bounds: the last are often arbitrary
+_OUTLIER = 4.0  # the misfit of a logarithm at which its weight is halved
+_DISTRUST = 1e-3  # the weight of what looks like noise, which counts if there is nothing else
+_IMPLAUSIBLE = 1e14
 
 
 class Scaling(NamedTuple):
@@ -76,7 +82,7 @@ def _keeping_bounds(form: RowForm, general: Array, columns: Array, cost: Array) 
 
 def _equilibrate(form: RowForm) -> tuple[Array, Array]:
     """Return Ruiz's factors for `[P A'; A 0]`. A semidefinite `P` peaks on its diagonal."""
-    size = jnp.where(form.split(form.finite)[0][:, None], jnp.abs(form.A), 0)
+    size = jnp.abs(form.A)
     root = jnp.zeros_like(form.q) if form.P is None else jnp.sqrt(jnp.abs(jnp.diagonal(form.P)))
 
     def row_factors(columns: Array) -> Array:
@@ -92,9 +98,54 @@ def _equilibrate(form: RowForm) -> tuple[Array, Array]:
             safe_divide(columns, jnp.sqrt(heights), columns),
         )
 
-    ones = jnp.ones_like(form.q)
-    columns = fori_loop(0, _RUIZ_PASSES, balance, (row_factors(ones), ones))[1]
+    columns = _undo_units(form, size, root)
+    columns = fori_loop(0, _RUIZ_PASSES, balance, (row_factors(columns), columns))[1]
     return row_factors(columns), columns
+
+
+def _undo_units(form: RowForm, size: Array, root: Array) -> Array:
+    """Return column factors that bring the logarithms of all data near 0, as Curtis and Reid do.
+
+    Ruiz's iteration has many fixed points, and the user's units would choose among them. This fit
+    has one answer in any units. It is robust, since data hold the odd 1e-17 or 1e20.
+    """
+    info, n = jnp.finfo(size.dtype), form.q.size
+    limits, bounds = form.split(jnp.abs(form.b))
+    # The curvature's row has a free factor like any other. A bound's row has none.
+    table = jnp.concatenate([size, jnp.abs(form.q)[None], root[None]])
+    limits = jnp.pad(limits, (0, 2))
+    bounds = jnp.stack(bounds) if bounds else jnp.zeros((0, n), size.dtype)
+    noise = ROUNDING * info.eps * jnp.minimum(table.max(axis=0)[None], table.max(axis=1)[:, None])
+    trusted = (table > noise, _is_plausible(limits), _is_plausible(bounds))
+    logs = [jnp.log(jnp.where(part > 0, part, 1)) for part in (table, limits, bounds)]
+    weights = [
+        share * jnp.where(sure, 1, _DISTRUST * (part > 0).astype(size.dtype))
+        for part, sure, share in zip((table, limits, bounds), trusted, _SHARES, strict=True)
+    ]
+
+    def sweep(count: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        width = jnp.where(count < 2, jnp.inf, _OUTLIER).astype(size.dtype)
+
+        def pull(misfit: Array, weight: Array, axis: Any) -> Array:
+            weight = weight / (1 + (misfit / width) ** 2)
+            return jnp.stack([jnp.sum(weight * misfit, axis), jnp.sum(weight, axis)])
+
+        entries = logs[0] + rows[:, None] + columns[None, :]
+        rows -= safe_divide(*(pull(entries, weights[0], 1) + pull(logs[1] + rows, weights[1], ())))
+        entries = logs[0] + rows[:, None] + columns[None, :]
+        reaches = columns[None, :] - logs[2]
+        return rows, columns - safe_divide(
+            *(pull(entries, weights[0], 0) + pull(reaches, weights[2], 0))
+        )
+
+    columns = fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(limits), jnp.zeros_like(form.q)))[1]
+    return jnp.exp(columns)
+
+
+def _is_plausible(limits: Array) -> Array:
+    """Say which limits are unlike 1e-17 and 1e20, which mostly stand for zero and infinity."""
+    return (jnp.abs(limits) > 1 / _IMPLAUSIBLE) & (jnp.abs(limits) < _IMPLAUSIBLE)
 
 
 def _length(form: RowForm, given: Array, occupied: Array) -> Array:
@@ -102,8 +153,7 @@ def _length(form: RowForm, given: Array, occupied: Array) -> Array:
     eps, size = jnp.finfo(form.q.dtype).eps, jnp.abs(form.b)
     forcing = occupied & (form.equal | (form.b < 0))
     forced = jnp.max(jnp.where(forcing, size, 0), initial=0)
-    # Limits like 1e-17 and 1e20 mostly stand for zero and infinity, unless all are like that.
-    plausible = (jnp.abs(given) > eps) & (jnp.abs(given) < 1 / eps)
+    plausible = _is_plausible(given)
     weights = jnp.where(plausible, 1, eps) * occupied
     is_bound = jnp.arange(size.size) >= len(form.A)
     room = typical(size, weights, jnp.inf)

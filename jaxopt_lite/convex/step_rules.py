@@ -11,6 +11,9 @@ from jax import Array, lax
 _NEIGHBOURHOOD = 1e-3
 _BACKTRACKING, _TRIALS = 0.8, 24
 
+PATIENCE = 5
+"""The number of idle iterations after which a method gives up."""
+
 
 class Newton(Protocol):
     """The Newton equations at an iterate, factored."""
@@ -27,6 +30,9 @@ class Newton(Protocol):
 
     def centrality(self, length: Array, direction: Any) -> Array:
         """Return the least product over the mean, after a step."""
+
+
+Rule = Callable[[Newton, Any, float], tuple[Array, Any]]
 
 
 def predictor_corrector(newton: Newton, predictor: Any, reach: float) -> tuple[Array, Any]:
@@ -47,4 +53,6 @@ def path_following(newton: Newton, centering: Array, reach: float) -> tuple[Arra
     return lax.stop_gradient(jnp.max(jnp.where(near, lengths, lengths[-1]))), direction
 
 
-Rule = Callable[[Newton, Any, float], tuple[Array, Any]]
+def is_idle(sound: Array, length: Array, mean: Array) -> Array:
+    """Say whether a step broke down, was blocked at once, or had nothing left to resolve."""
+    return ~sound | (length < 0.01) | (mean < jnp.finfo(mean.dtype).eps ** 2)
