@@ -1,5 +1,6 @@
 """Linear, quadratic and semidefinite programs."""
 
+from jaxopt_lite.convex import lp
 from jaxopt_lite.convex.active_set import ActiveSet
 from jaxopt_lite.convex.interior_point import InteriorPoint
 from jaxopt_lite.convex.primal_dual_active_set import PrimalDualActiveSet
@@ -15,6 +16,7 @@ __all__ = [
     "Simplex",
     "WolfePivoting",
     "linprog",
+    "lp",
     "quadprog",
     "sdp",
 ]

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxopt_lite.convex.qp import Point, RowForm, times
 
 ROUNDING = 8  # the error of a computed sum, in units of the precision times its terms
-_GAP_LENIENCE = 1e-3  # the gap sums the rounding of terms far larger than its own
 
 
 class Errors(NamedTuple):
@@ -69,11 +68,12 @@ def shares(form: RowForm, columns: Array) -> Array:
 
 
 def _gap(form: RowForm, point: Point) -> Array:
-    """Return a lenient measure of the duality gap, which exposes a point far out along a ray."""
+    """Return the squared relative duality gap, which exposes a point far out along a ray."""
     x, z = point
-    terms = jnp.concatenate([jnp.sum(x * form.curvature(x))[None], form.q * x, form.b * z])
-    gap = peak(terms.sum() / (jnp.abs(terms).sum() + 1))
-    return gap * jnp.maximum(gap, _GAP_LENIENCE)
+    terms = (x * form.curvature(x), form.q * x, form.b * z)
+    share = default_tolerance(x.dtype) ** 0.5  # of what cancels within each sum
+    size = sum(jnp.abs(part.sum()) + share * jnp.abs(part).sum() for part in terms)
+    return peak(sum(part.sum() for part in terms) / (size + 1)) ** 2
 
 
 def _capped(scales: Array, *sums: Array) -> Array:

@@ -98,7 +98,7 @@ class Simplex(ConvexMethod):
     def begin(self, problem: QuadraticProblem) -> Vertex:
         """Start with the slacks basic, and each variable at its bound nearer to 0."""
         form, (m, n) = problem.form, problem.form.A.shape
-        low, high = (limits[:n] for limits in _limits(form))
+        low, high = (limits[:n] for limits in column_limits(form))
         x = jnp.where(jnp.abs(low) <= jnp.abs(high), low, high)
         # A remote bound would round the rest of the program away.
         remote = jnp.abs(x) > jnp.finfo(x.dtype).eps ** -0.5
@@ -153,7 +153,7 @@ class Simplex(ConvexMethod):
         return jnp.argmax(jnp.where(prices.improving, gain, -jnp.inf))
 
 
-def _limits(form: RowForm) -> tuple[Array, Array]:
+def column_limits(form: RowForm) -> tuple[Array, Array]:
     """Return the bounds of all columns. An equality's slack is fixed at 0."""
     limits = form.multipliers(jnp.where(form.finite, form.b, jnp.inf))
     low = -limits.lower if -1 in form.sides else jnp.full_like(form.q, -jnp.inf)
@@ -186,7 +186,7 @@ def _refactored(form: RowForm, vertex: Vertex) -> Vertex:
 
 def _price(form: RowForm, vertex: Vertex, tol: Array) -> Prices:
     (rates, basic, nonbasic), values, (m, n) = vertex.tableau, vertex.values, form.A.shape
-    (low, high), x = _limits(form), values[:n]
+    (low, high), x = column_limits(form), values[:n]
     # Half the stopping test's allowance, so that a final vertex passes that test.
     general, bounds = form.split(tol / 2 * row_scales(form, x))
     margin = jnp.concatenate([jnp.min(jnp.stack([jnp.abs(x) + 1, *bounds]), axis=0), general])
@@ -215,7 +215,7 @@ def _pivot(
 
     This is Harris's ratio test: of the bounds met within the margins, take the steepest.
     """
-    (low, high), values, tableau = _limits(form), vertex.values, vertex.tableau
+    (low, high), values, tableau = column_limits(form), vertex.values, vertex.tableau
     edge, index = lax.stop_gradient(edge), jnp.arange(values.size)
     # A column outside its bounds stops where it comes back in, and never on its way out.
     target = jnp.where(jnp.where(prices.outside == 0, edge > 0, prices.outside > 0), high, low)

@@ -1,5 +1,6 @@
 """Programs with an equality, active and slack rows, and an active bound, all moved by `theta`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -47,6 +48,24 @@ def on_active_rows(hessian, active, theta):
     return x
 
 
+def blocks(theta):
+    """Return a matrix that `theta` moves, and a second block that the solution leaves at 0."""
+    C = P[:3, :3].astype(theta.dtype) + theta[0] * (1 - np.eye(3, dtype=theta.dtype))
+    return C, np.array([[9.0]], theta.dtype)
+
+
+def sdp(method, theta, **options):
+    A = [np.eye(n, dtype=theta.dtype)[None] for n in (3, 1)]
+    result = jl.sdp(list(blocks(theta)), A, 1 + theta[1:2] + theta[2:], method=method, **options)
+    history = result.history and result.history._replace(x=result.history.x[0])
+    return replace(result, x=result.x[0], history=history)
+
+
+def least_eigenvector(theta):
+    vector = np.linalg.eigh(blocks(theta)[0])[1][:, 0]
+    return (1 + theta[1] + theta[2]) * np.outer(vector, vector)
+
+
 def sample(rng):
     return rng.uniform([0.1, 0.0, 0.0], [0.5, 0.3, 0.1])
 
@@ -58,6 +77,7 @@ VERTEX, MINIMUM = (
 VARIANTS = {"path-following": jl.InteriorPoint(rule="path-following")}
 
 FAMILIES = [
+    Family("sdp", sdp, sample, least_eigenvector),
     Family("linprog", linprog, sample, VERTEX, variants=VARIANTS),
     Family("quadprog", quadprog, sample, MINIMUM, default="interior-point"),
 ]
