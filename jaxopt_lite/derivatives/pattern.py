@@ -1,15 +1,15 @@
 """Which entries of a Jacobian can be other than zero."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxopt_lite.core.program import is_inexact
+from jaxopt_lite.derivatives.interpreter import Apply, interpret
 
 # Detection works on this many numbers at a time.
 _CHUNK = 2**22
@@ -27,7 +27,7 @@ def detect(linear: Callable[[Array], Array], like: Array) -> tuple[np.ndarray, n
     @jax.vmap
     def reached(index: Array) -> Array:
         seed = jnp.where(jnp.arange(like.size) == index, jnp.nan, jnp.zeros_like(like))
-        return jnp.isnan(_through_all_cases(closed.jaxpr, [*closed.consts, seed])[0])
+        return jnp.isnan(interpret(closed.jaxpr, [*closed.consts, seed], _all_cases)[0])
 
     size = like.size
     width = min(size, max(1, _CHUNK // max(size, closed.out_avals[0].size)))
@@ -53,24 +53,8 @@ def given(pattern: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]
     return rows, columns
 
 
-def _through_all_cases(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr with each `where` as the sum of its cases: another point may flip it."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        operands = list(map(read, eqn.invars))
-        if eqn.primitive.name == "select_n" and is_inexact(operands[1]):
-            outputs = [sum(operands[1:])]
-        elif eqn.primitive.name == "jit":
-            inner = eqn.params["jaxpr"]
-            outputs = _through_all_cases(inner.jaxpr, [*inner.consts, *operands])
-        else:
-            slots = [Var(atom.aval) for atom in eqn.invars]
-            alone = [eqn.replace(invars=slots)]
-            single = jaxpr.replace(constvars=[], invars=slots, outvars=eqn.outvars, eqns=alone)
-            outputs = jax.core.eval_jaxpr(single, [], *operands)
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _all_cases(name: str, operands: list[Any], apply: Apply) -> list[Any]:
+    """Take a `where` as the sum of its cases, since another point may flip it."""
+    if name == "select_n" and is_inexact(operands[1]):
+        return [sum(operands[1:])]
+    return apply(operands)
