@@ -1,0 +1,155 @@
+"""The search that all local methods share. They differ in the step that they propose."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.control import select
+from jaxopt_lite.core.method import Method, Progress
+from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.scalar.bracket import Bracket, End
+from jaxopt_lite.scalar.placement import place
+from jaxopt_lite.scalar.problem import GOLDEN, Sample, Univariate
+from jaxopt_lite.scalar.state import Growth, Plan, State, horizon
+
+# A bracket this many tolerances wide shows the function's shape, and not its rounding.
+_WIDE = 1e3
+
+# Values alone cannot show that a bound holds, so a point this share of the bracket inside it is
+# tried at once. If that is higher, little is left to search.
+_BESIDE_BOUND = 1e-4
+
+
+@dataclass(frozen=True)
+class ScalarMethod(Method):
+    """A method of `minimize_scalar`."""
+
+    def check(self, problem: Univariate) -> None:
+        """Refuse a problem that the method cannot take."""
+
+
+@dataclass(frozen=True)
+class LocalMethod(ScalarMethod):
+    """A method that narrows a bracket around a local minimum.
+
+    Attributes:
+        order: How many derivatives it evaluates.
+    """
+
+    order: ClassVar[int] = 0
+
+    @abstractmethod
+    def interpolate(self, bracket: Bracket, others: tuple[Sample, Sample]) -> tuple[Array, Array]:
+        """Return a step from the best point, and whether the model behind it has a minimum."""
+
+    def default_tol(self, dtype: Any) -> float:
+        """Ask for most of the digits. A search by values stops sooner, where they are level."""
+        return float(jnp.finfo(dtype).eps) ** 0.75
+
+    def init(self, problem: Univariate) -> State:
+        """Make the start the first trial point."""
+        x = problem.start
+        bracket, zero = Bracket.around(x, problem.interval), jnp.zeros_like(x)
+        plan = Plan(x, (zero + jnp.inf, zero + jnp.inf), Growth.at(x))
+        return State(Progress.start(x), bracket, (bracket.best, bracket.best), plan, zero, zero)
+
+    def step(self, problem: Univariate, state: State, tol: Array) -> State:
+        """Evaluate the trial point, narrow the bracket by it, and place the next."""
+        return self.absorb(problem, state, problem.sample(state.plan.trial, self.order), tol)
+
+    def absorb(self, problem: Univariate, state: State, sample: Sample, tol: Array) -> State:
+        """Do all of a step but the evaluation."""
+        first, before = state.progress.nfev == 0, state.bracket.best
+        usable = jnp.isfinite(sample.value) & ~jnp.isnan(sample.slope)
+        narrowed = self._narrowed(problem, state, sample)
+        bracket = select(first, state.bracket._replace(best=sample), narrowed).tightened()
+        best, moved = bracket.best, bracket.best.x != before.x
+        others = select(first, (sample, sample), self._others(state, sample, moved, usable))
+
+        tol = jnp.maximum(tol, 2 * jnp.finfo(tol.dtype).eps)
+        least = lax.stop_gradient(tol * jnp.abs(best.x) + _smallest(problem.start)) / 2
+        if self.order == 0:
+            least = jnp.maximum(least, bracket.resolution())
+        # Once one side has been followed to the horizon, the other starts with a short stride.
+        growth = select(jnp.abs(sample.x) >= horizon(tol), Growth.at(best.x), state.plan.growth)
+        last, section = state.plan._replace(growth=growth), 0.5 if self.order else GOLDEN
+        plan = place(problem, bracket, last, self.interpolate(bracket, others), section, least)
+        if self.order == 0:
+            arrived = moved & problem.is_bound(best.x)
+            inward = jnp.where(arrived, before.x - best.x, 0)
+            beside = best.x + jnp.sign(inward) * jnp.maximum(_BESIDE_BOUND * jnp.abs(inward), least)
+            plan = plan._replace(
+                trial=problem.interval.project(jnp.where(arrived, beside, plan.trial))
+            )
+
+        gap, depth, fall = lax.stop_gradient(
+            (jnp.maximum(*bracket.gaps), bracket.depth, before.value - best.value)
+        )
+        closed = (gap <= 2 * least) & bracket.is_explored
+        escaped = jnp.abs(best.x) >= horizon(tol)
+        # Toward a limit the falls fade; toward a pole the bracket deepens as it narrows.
+        falling = (escaped & (fall >= state.fall / 2)) | (
+            closed & (state.depth > 0) & (state.depth < depth)
+        )
+        status = first_status(
+            (first & ~usable, Status.NONFINITE),
+            (falling | (sample.value == -jnp.inf), Status.UNBOUNDED),
+            (closed & ~escaped & bracket.holds_minimum(problem.interval), Status.CONVERGED),
+            (closed | escaped, Status.STALLED),
+        )
+        optimality = gap / jnp.maximum(jnp.abs(best.x), 2 * least / tol)
+        nit, nfev = state.progress.nit + ~first, state.progress.nfev + 1
+        return State(
+            Progress(best.x, best.value, optimality, status, nit, nfev),
+            bracket,
+            others,
+            plan,
+            jnp.where(moved, fall, state.fall),
+            jnp.where(gap > _WIDE * least, jnp.maximum(depth, state.depth), state.depth),
+        )
+
+    def _narrowed(self, problem: Univariate, state: State, sample: Sample) -> Bracket:
+        """Return the bracket after a sample."""
+        bracket, best = state.bracket, state.bracket.best
+        defined = ~jnp.isnan(sample.value) & ~jnp.isnan(sample.slope)
+        lower, higher = sample.value < best.value, sample.value > best.value
+        better, risen = lower | (problem.is_bound(sample.x) & ~higher), higher
+        if self.order > 0:
+            # Slopes place a minimum to twice the digits, so values overrule them only clearly.
+            margin = jnp.finfo(best.x.dtype).eps ** 0.5 * (jnp.abs(best.value) + state.depth)
+            onward = sample.slope * jnp.sign(sample.x - best.x)
+            flatter = jnp.abs(sample.slope) < jnp.abs(best.slope)
+            better = (onward < 0) | flatter | (sample.value < best.value - margin)
+            better &= sample.value <= best.value + margin
+            risen = higher | (onward > 0)
+        better &= defined & jnp.isfinite(sample.value)
+
+        # Toward a side without a bound, a level value shows only that the stride was too short.
+        # If it is level all the way out, that side has nothing to offer.
+        side: End = select(sample.x < best.x, bracket.low, bracket.high)
+        level = jnp.isinf(side.sample.x) & defined & ~risen
+        given_up = bracket.cut(sample, jnp.array(False), at=best.x)
+        kept = select(jnp.abs(sample.x) < horizon(best.x), bracket, given_up)
+        blank = Sample(sample.x, jnp.full_like(best.x, jnp.nan), *[jnp.zeros_like(best.x)] * 2)
+        cut = bracket.cut(select(defined, sample, blank), risen & defined)
+        return select(better, bracket.moved(sample, lower), select(level, kept, cut))
+
+    def _others(
+        self, state: State, sample: Sample, moved: Array, usable: Array
+    ) -> tuple[Sample, Sample]:
+        """Keep the two best points after the best, or with slopes the latest."""
+        best, (second, third) = state.bracket.best, state.others
+        beats_second = (sample.value <= second.value) | (second.x == best.x) | (self.order > 0)
+        beats_third = (sample.value <= third.value) | (third.x == best.x) | (third.x == second.x)
+        kept = select(beats_second, (sample, second), (second, select(beats_third, sample, third)))
+        return select(moved, (best, second), select(usable, kept, state.others))
+
+
+def _smallest(start: Array) -> Array:
+    """Return the accuracy to seek at zero, where no relative one can be reached."""
+    info = jnp.finfo(start.dtype)
+    size = jnp.where(start == 0, 1, jnp.minimum(jnp.abs(start), 1))
+    return jnp.maximum(info.eps**2 * size, 4 * info.tiny)
