@@ -61,14 +61,23 @@ def scan(
 
 
 @custom_vmap
-def any_lane(condition: Array) -> Array:
-    """Say whether `condition` holds in any lane of the enclosing `vmap`s."""
+def _any(condition: Array) -> Array:
     return condition
 
 
-@any_lane.def_vmap
-def _any_lane_batched(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
-    return any_lane(condition.any()), False
+@_any.def_vmap
+def _any_batched(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _any(condition.any()), False
+
+
+@jax.jit
+def any_lane(condition: Array) -> Array:
+    """Say whether `condition` holds in any lane of the enclosing `vmap`s."""
+    return _any(condition)
+
+
+ANY_LANE = any_lane.__name__
+"""How a call of `any_lane` shows in a jaxpr."""
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -81,3 +90,14 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: varying(select(condition, compute(), otherwise)),
         lambda: varying(otherwise),
     )
+
+
+def apart(compute: Callable[[], T], witness: Array) -> T:
+    """Return `compute()`, which XLA may not fuse with the operations that make its inputs.
+
+    `lax.optimization_barrier` is gone before XLA fuses on a CPU; a branch is not. `witness` is
+    any scalar input whose NaN would make the result NaN: that is the branch not taken.
+    """
+    compute = jax.jit(compute)
+    nan = jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), compute.eval_shape())
+    return lax.cond(any_lane(witness == witness), lambda: varying(compute()), lambda: varying(nan))

@@ -1,7 +1,9 @@
 """The one loop: a method stepped until it ends or its budget does."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +58,11 @@ class Loop:
         """The bound on calls of `step`. The one more iteration evaluates the start."""
         return min((self.maxiter + 1) * self.method.steps_per_iteration, 2**31 - 1)
 
+    @cached_property
+    def _step(self) -> Callable[[Problem, Any, Array], Any]:
+        """The method's step, traced once for the plain loop, the pool and the unrolled loop."""
+        return jax.jit(lambda *args: self.method.step(*args))
+
     @full_precision
     def begin(self, task: Task) -> Run:
         """Start a run."""
@@ -74,7 +81,7 @@ class Loop:
     @full_precision
     def advance(self, task: Task, run: Run) -> Run:
         """Take one step."""
-        state = self.method.step(task.problem, run.state, task.tol)
+        state = self._step(task.problem, run.state, task.tol)
         progress, history = state.progress, run.history
         if history is not None:
             history = jax.tree.map(

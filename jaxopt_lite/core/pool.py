@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.loop import Loop, Outcome, Run, Task
 from jaxopt_lite.core.manual_axes import varying
 
@@ -48,8 +49,8 @@ class Batch(NamedTuple):
         axes = tuple((new, *old) for new, old in zip(mapped, self.axes, strict=True))
         return Batch((size, *self.shape), axes)
 
-    def take(self, task: Task, index: Array) -> Task:
-        """Return one problem, by its position in the flattened batch."""
+    def take(self, task: Task, index: Array, axis: int) -> Task:
+        """Return problems by their positions in the flattened batch, stacked along `axis`."""
         leaves, treedef = jax.tree.flatten(task)
         position = [index] if len(self.shape) == 1 else jnp.unravel_index(index, self.shape)
 
@@ -57,7 +58,8 @@ class Batch(NamedTuple):
             where = tuple(i for i, mapped in zip(position, axes, strict=True) if mapped)
             if not where:
                 return leaf
-            return leaf.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            rows = leaf.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.moveaxis(rows, 0, axis)
 
         return treedef.unflatten(map(pick, leaves, self.axes))
 
@@ -105,13 +107,21 @@ def _drain(loop: Loop, batch: Batch, tasks: Task) -> Outcome:
     own = [leaf for leaf, axes in zip(jax.tree.leaves(task), batch.axes, strict=True) if any(axes)]
     lanes = min(total, pool_size(task.problem, (run, own)))
 
-    @jax.vmap
-    def cycle(index: Array, run: Run, fresh: Array) -> tuple[Run, Outcome, Array]:
-        # An idle lane repeats the last problem, so the function still sees only valid points.
-        return loop.cycle(batch.take(tasks, jnp.minimum(index, total - 1)), run, fresh)
+    axis = -1 if task.problem.is_small else 0
+    mapped = [any(axes) for axes in batch.axes]
+    if axis == 0:
+        in_axes = ([0 if own else None for own in mapped], 0, 0)
+        flat = jax.vmap(lambda leaves, *rest: loop.cycle(treedef.unflatten(leaves), *rest), in_axes)
+        cycle = lambda task, *rest: flat(jax.tree.leaves(task), *rest)
+    else:
+        shapes = (task, run, jax.ShapeDtypeStruct((), bool))
+        cycle = vmap_last(loop.cycle, shapes, mapped + [True] * len(jax.tree.leaves(shapes[1:])))
 
     def turn(pool: _Pool) -> _Pool:
-        runs, outcome, done = cycle(pool.index, pool.runs, pool.fresh)
+        # An idle lane repeats the last problem, so the function still sees only valid points.
+        current = batch.take(tasks, jnp.minimum(pool.index, total - 1), axis)
+        runs, outcome, done = cycle(current, pool.runs, pool.fresh)
+        outcome = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), outcome)
         target = jnp.where(done, pool.index, total)
         outcomes = jax.tree.map(
             lambda rows, new: rows.at[target].set(new, mode="drop", wrap_negative_indices=False),
@@ -122,7 +132,7 @@ def _drain(loop: Loop, batch: Batch, tasks: Task) -> Outcome:
         return _Pool(runs, jnp.where(done, handed - 1, pool.index), done, handed[-1], outcomes)
 
     pool = _Pool(
-        runs=_zeros(run, (lanes,)),
+        runs=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), _zeros(run, (lanes,))),
         index=jnp.arange(lanes, dtype=jnp.int32),
         fresh=jnp.ones(lanes, bool),
         loaded=jnp.asarray(lanes, jnp.int32),

@@ -41,6 +41,11 @@ class Problem(ABC):
         """About how many numbers a step works on beside its state. It sizes the pool."""
         return 0
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a step is plain arithmetic on small arrays, best vectorised across lanes."""
+        return False
+
     @abstractmethod
     def screen(self) -> Array:
         """Return the status of data that no method could start on, or else `RUNNING`."""

@@ -1,14 +1,16 @@
-"""The two rewrites of a traced function that let it be reused. Each keeps what it computes."""
+"""Rewrites of a traced function. Each keeps what it computes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxopt_lite.core.manual_axes import varying
+
+T = TypeVar("T")
 
 
 def hoist_literals(jaxpr: Jaxpr, consts: list[Any]) -> tuple[Jaxpr, list[Any]]:
@@ -47,21 +49,42 @@ def make_varying(jaxpr: Jaxpr, consts: list[Any], args: list[Any]) -> tuple[Jaxp
 
 def _replay(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     """Evaluate a jaxpr with every operand varying, and without its own casts to that effect."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
-        return varying(atom.val if isinstance(atom, Literal) else values[atom])
-
-    for eqn in jaxpr.eqns:
-        outputs = operands = list(map(read, eqn.invars))
+    def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if eqn.primitive.name == "jit":
             inner = eqn.params["jaxpr"]
-            outputs = _replay(inner.jaxpr, [*inner.consts, *operands])
-        elif eqn.primitive.name != "pvary":
-            slots = [Var(atom.aval) for atom in eqn.invars]
-            single = jaxpr.replace(
-                constvars=[], invars=slots, outvars=eqn.outvars, eqns=[eqn.replace(invars=slots)]
-            )
-            outputs = jax.core.eval_jaxpr(single, [], *operands)
-        values.update(zip(eqn.outvars, outputs, strict=True))
+            return _replay(inner.jaxpr, [*inner.consts, *operands])
+        marked = varying(operands)
+        return marked if eqn.primitive.name == "pvary" else evaluate(jaxpr, eqn, marked)
+
+    return varying(interpret(jaxpr, inputs, lambda value: value, apply))
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    inputs: Sequence[T],
+    literal: Callable[[Any], T],
+    apply: Callable[[JaxprEqn, list[T]], Sequence[T]],
+) -> list[T]:
+    """Walk a jaxpr from its constants and arguments, with `apply` in place of each equation."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> T:
+        return literal(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def evaluate(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Apply one equation of `jaxpr` to new operands."""
+    if not any(jaxprs_in_params(eqn.params)):
+        outputs = eqn.primitive.bind(*operands, **eqn.params)
+        return outputs if eqn.primitive.multiple_results else [outputs]
+    # How to bind a primitive with nested functions differs between versions of JAX.
+    slots = [Var(atom.aval) for atom in eqn.invars]
+    single = jaxpr.replace(
+        constvars=[], invars=slots, outvars=eqn.outvars, eqns=[eqn.replace(invars=slots)]
+    )
+    return jax.core.eval_jaxpr(single, [], *operands)

@@ -16,7 +16,7 @@ def covariance(rows: Array, deviation: Array, fixed: Array) -> tuple[Array, Arra
     column are infinite, and the others keep their values. Those of a fixed one are 0.
     """
     rows = jnp.where(fixed[:, None], 0, rows)
-    factor, norms = factorize(rows, jnp.zeros_like(rows[0]))
+    factor, norms = factorize([rows], jnp.zeros_like(rows[0]))
     identity = jnp.eye(len(rows), dtype=rows.dtype)
     dependent = jnp.diagonal(factor) == 0
     # With a 1 in place of a zero pivot, that column of the inverse spans the null space.

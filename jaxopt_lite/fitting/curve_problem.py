@@ -42,8 +42,9 @@ class CurveFit(LeastSquares):
 
     def data_size(self, weighted: Weighted) -> Array:
         """Return the norm of the weighted data."""
-        y = self.data.whiten(self.data.y)
-        return stable_norm(y if weighted.weights is None else weighted.weights * y)
+        if weighted.weights is None:
+            return self.data.size
+        return stable_norm(weighted.weights * self.data.whiten(self.data.y))
 
     def is_valid(self) -> Array:
         """Also check the data."""
@@ -66,8 +67,8 @@ class CurveFit(LeastSquares):
         }
 
     def _uncertainty(self, x: Array) -> tuple[Array, Array]:
-        values, rows = self.jacobian(x)
-        rows = jax.vmap(self.data.whiten)(rows)
+        values, blocks = self.jacobian(x)
+        rows = jax.vmap(self.data.whiten)(jnp.concatenate(blocks))
         residuals = self.data.whiten(values - self.data.y)
         misfit = stable_norm(residuals)
         if self.loss == "poisson":  # Fisher's information

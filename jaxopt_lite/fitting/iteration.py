@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select
+from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.fitting.linear_model import LinearModel, linearize
@@ -100,6 +100,10 @@ class FittingMethod(Method):
         """Say whether to move to a finite trial point."""
         return gain > MIN_GAIN
 
+    def default_tol(self, dtype: Any) -> float:
+        """Return a tolerance that leaves an error of far less than one standard error."""
+        return max(super().default_tol(dtype), 1e-7)
+
     def is_matrix_free(self, variables: int, residuals: int) -> bool:
         """Say how to solve a problem of this size, or refuse it."""
         if not fits_densely(variables, residuals):
@@ -119,7 +123,8 @@ class FittingMethod(Method):
     def step(self, problem: LeastSquares, state: State, tol: Array) -> State:
         """Evaluate the trial point, keep it if the cost fell as predicted, and plan the next."""
         first = state.progress.nfev == 0
-        trial = linearize(problem, state.trial)
+        ceiling = jnp.where(first | self.accepts(jnp.asarray(-1.0)), jnp.inf, 2 * state.model.misfit)
+        trial = linearize(problem, state.trial, ceiling)
         finite = trial.is_finite()
         trial = select(finite, trial, state.model)  # keeps NaN out of unrolled derivatives
         gain = jnp.where(finite, gain_ratio(state.model, trial, state.predicted), NO_GAIN)
@@ -137,8 +142,13 @@ class FittingMethod(Method):
         optimality, converged = stationarity(problem, model, position.free, tol)
         resolution = jnp.maximum(tol**2, 16 * _cost_noise(state.model))
         stalled = ~first & (gain < POOR_GAIN) & (jnp.abs(state.predicted) <= resolution)
-        neighbour = select(accepted, state.model, trial)
-        converged |= stalled & is_stationary_at_stall(problem, model, neighbour, scale, resolution)
+        converged = when(
+            stalled & ~converged,
+            lambda: is_stationary_at_stall(
+                problem, model, select(accepted, state.model, trial), scale, resolution
+            ),
+            converged,
+        )
         status = first_status(
             (first & ~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),

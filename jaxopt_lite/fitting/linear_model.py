@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite
+from jaxopt_lite.core.control import all_finite, when
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.fitting.losses import Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_lite.linalg.gram_schmidt import solve_damped, triangularize
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED, back_substitute, triangularize, with_diagonal
+from jaxopt_lite.linalg.normal_equations import cholesky_rows, gram_matrix
 from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, stable_norm
 
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
@@ -83,7 +84,7 @@ class LinearModel(NamedTuple):
             return norm(self.cosines if free is None else jnp.where(free, self.cosines, 0))
         if free is None:
             return norm(self.factor[:, -1])
-        return norm(triangularize(self.factor.T * jnp.append(free, True)[:, None])[:, -1])
+        return norm(self._damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1])
 
     def solve(
         self, problem: LeastSquares, damping: Array, free: Array | None, given: Array | None = None
@@ -92,14 +93,22 @@ class LinearModel(NamedTuple):
 
         The others stay where they are, or take the step `given`, which is 0 for the free ones.
         """
-        mask = 1 if free is None else free
         if self.factor is None:
-            step = self._solve_iteratively(problem, damping, mask, given)
+            step = self._solve_iteratively(problem, damping, 1 if free is None else free, given)
         else:
             residuals = self.factor[:, -1] + (0 if given is None else self.image(problem, given))
-            matrix = self.factor[:, :-1] if free is None else self.factor[:, :-1] * free[None, :]
-            step = solve_damped(matrix, -residuals, damping)
+            damped = self._damped(damping, free, residuals)
+            step = -back_substitute(damped[:, :-1], damped[:, -1])
         return step if given is None else step + given
+
+    def _damped(self, damping: Array, free: Array | None, residuals: Array) -> Array:
+        """Factor the damped problem. A variable that is not free gets a column of its own."""
+        assert self.factor is not None
+        if free is None:
+            return with_diagonal(self.factor, damping)
+        matrix = jnp.where(free[None, :], self.factor[:, :-1], 0)
+        factor = jnp.concatenate([matrix, residuals[:, None]], axis=1)
+        return with_diagonal(factor, jnp.where(free, damping, 1))
 
     def _solve_iteratively(
         self, problem: LeastSquares, damping: Array, mask: Array | int, given: Array | None
@@ -122,8 +131,11 @@ class LinearModel(NamedTuple):
         )
 
 
-def linearize(problem: LeastSquares, x: Array) -> LinearModel:
-    """Evaluate the function and its Jacobian at `x`."""
+def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
+    """Evaluate the function and its Jacobian at `x`.
+
+    A point whose misfit exceeds `ceiling` will be rejected, so its `factor` may be inaccurate.
+    """
     if problem.matrix_free:
         weighted, _, backward = _products(problem, x)
         length = stable_norm(weighted.residuals)
@@ -132,11 +144,9 @@ def linearize(problem: LeastSquares, x: Array) -> LinearModel:
         cosines = safe_divide(backward(safe_divide(weighted.residuals, length)), columns)
         factor = None
     else:
-        values, rows = problem.jacobian(x)
+        values, blocks = problem.jacobian(x)
         weighted, weigh = problem.weigh(values)
-        if problem.box is not None:  # a fixed variable may sit where its derivative is infinite
-            rows = jnp.where((problem.box.lower == problem.box.upper)[:, None], 0, rows)
-        factor, norms = factorize(jax.vmap(weigh)(rows), weighted.residuals)
+        factor, norms = factorize([jax.vmap(weigh)(b) for b in blocks], weighted.residuals, ceiling if weighted.cost is None else jnp.inf)
         columns, length = norms[:-1], norms[-1]
         cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
     # Rounding `x` alone moves the residuals by eps |J| |x|.
@@ -148,12 +158,29 @@ def linearize(problem: LeastSquares, x: Array) -> LinearModel:
     return LinearModel(x, misfit, length, columns, cosines, lax.stop_gradient(rounding), factor)
 
 
-def factorize(rows: Array, residuals: Array) -> tuple[Array, Array]:
-    """Return R of `[J r]` with normalised columns, and their norms. `rows` is `J` transposed."""
-    stacked, units = in_range(jnp.concatenate([rows, residuals[None, :]]))
-    squares = jnp.sum(stacked * stacked, axis=1)
+def factorize(blocks: list[Array], residuals: Array, ceiling: Array | float = jnp.inf) -> tuple[Array, Array]:
+    """Return R of `[J r]` with normalised columns, and their norms.
+
+    `blocks` are the rows of `J` transposed. The normal equations cost half as much as QR, so
+    they serve where the problem is conditioned well enough for them, or `|r|` exceeds `ceiling`.
+    """
+    blocks = [*blocks, residuals[None, :]]
+    if sum(map(len, blocks)) > UNROLLED + 1:
+        stacked, units = in_range(jnp.concatenate(blocks))
+        squares = jnp.sum(stacked * stacked, axis=1)
+        norms = safe_sqrt(squares)
+        return triangularize(stacked, squares) * safe_divide(1, norms)[None, :], norms * units
+    columns, units = zip(*(in_range(row) for block in blocks for row in block), strict=True)
+    gram, squares = gram_matrix(columns)
     norms = safe_sqrt(squares)
-    return triangularize(stacked, squares) * safe_divide(1, norms)[None, :], norms * units
+    inverse = safe_divide(1, norms)
+    factor, determinant = cholesky_rows(gram * inverse[:, None] * inverse[None, :])
+    factor = when(
+        (determinant < jnp.finfo(norms.dtype).eps ** 0.6) & (norms[-1] * units[-1] <= ceiling),
+        lambda: triangularize(jnp.stack(columns), squares, unroll=len(residuals) <= 12) * inverse[None, :],
+        factor,
+    )
+    return factor, norms * jnp.asarray(units, norms.dtype)
 
 
 def _products(

@@ -33,11 +33,13 @@ class Observations:
         y: The values. Those of omitted points are 0.
         kept: Which points count; `None` if all do.
         sigma: Their deviations, or the Cholesky factor of their covariance, or `None`.
+        size: About the norm of `y / sigma`, which sets the rounding error of the residuals.
     """
 
     y: Array
     kept: Array | None
     sigma: Array | None
+    size: Array
 
     @property
     def count(self) -> Array | int:
@@ -94,7 +96,11 @@ def observe(
     parts = 2 if jnp.iscomplexobj(y) else 1
     factor = None if sigma is None else _whitener(sigma, y.shape, kept, parts, dtype)
     kept = None if kept is None else namespace(kept).tile(kept.ravel(), parts)
-    return treedef.unflatten(columns), y, Observations(as_real_vector(y, dtype), kept, factor)
+    values = as_real_vector(y, dtype)
+    deviations = 1 if factor is None else factor if factor.ndim == 1 else factor.diagonal()
+    size = abs(values / deviations).sum() / values.size**0.5
+    size = jax.lax.stop_gradient(size) if is_traced(size) else size
+    return treedef.unflatten(columns), y, Observations(values, kept, factor, size)
 
 
 def _is_column(node: Any) -> bool:

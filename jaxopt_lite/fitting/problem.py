@@ -61,6 +61,13 @@ class LeastSquares(Problem):
         return 2 * width * Layout.of(self.function.output).size
 
     @property
+    def is_small(self) -> bool:
+        """Whether the factorizations are unrolled, and the function has no loop or product."""
+        heavy = self.function.code.primitives & {"dot_general", "scan", "while", "fft", "sort"}
+        small = self.layout.size <= UNROLLED and self.workspace <= 4096
+        return small and not (self.matrix_free or heavy)
+
+    @property
     def start(self) -> Array:
         """The first trial point."""
         return self.x0 if self.box is None else self.box.move_inside(self.x0)
@@ -89,28 +96,29 @@ class LeastSquares(Problem):
         """Return `values` for a flat `x`."""
         return self.values(self.arguments.unravel(x))
 
-    def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """Return the values, and their derivative in each variable as a row."""
+    def jacobian(self, x: Array) -> tuple[Array, list[Array]]:
+        """Return the values, and their derivative in each variable as a row, in blocks."""
         code = self.function.code
         leaves, treedef = jax.tree.flatten(self.arguments.unravel(x))
         if not code.forward:
-            return self.values_at(x), jax.jacrev(self.values_at)(x).T
+            return self.values_at(x), [jax.jacrev(self.values_at)(x).T]
         if len(leaves) > UNROLLED or code.primitives & {"while", "scan", "pure_callback"}:
             rows, values = jax.jacfwd(lambda x: (self.values_at(x),) * 2, has_aux=True)(x)
-            return values, rows.T
+            return values, [rows.T]
 
-        # One leaf at a time, JAX skips every term that the leaf does not enter. XLA merges the
-        # repeated evaluations, which it cannot be trusted to do for loops.
+        # One leaf at a time, JAX skips every term that the leaf does not enter.
+        values, linear = jax.linearize(lambda a: self.values(treedef.unflatten(a)), leaves)
+
         def rows_of(k: int) -> Array:
             def along(leaf: Array) -> Array:
-                return self.values(treedef.unflatten([*leaves[:k], leaf, *leaves[k + 1 :]]))
+                return linear([*leaves[:k], leaf, *leaves[k + 1 :]])
 
             if leaves[k].ndim == 0:
                 return jax.jvp(along, (leaves[k],), (jnp.ones_like(leaves[k]),))[1][None, :]
             block = jax.jacfwd(along)(leaves[k])
             return block.reshape(len(block), leaves[k].size).T
 
-        return self.values_at(x), jnp.concatenate([rows_of(k) for k in range(len(leaves))])
+        return values, [rows_of(k) for k in range(len(leaves))]
 
     def data_size(self, weighted: Weighted) -> Array | float:
         """Return the norm of what the residuals are differences from, where that is known."""

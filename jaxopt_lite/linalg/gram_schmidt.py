@@ -20,11 +20,11 @@ UNROLLED = 8
 _DEPENDENT = 16
 
 
-def triangularize(columns: Array, squares: Array | None = None) -> Array:
+def triangularize(columns: Array, squares: Array | None = None, unroll: bool = True) -> Array:
     """Return the first `n` rows of R in `[A b] = QR`, given its `n + 1` columns.
 
     The row of a column that depends on earlier ones is zero. `squares` are the columns'
-    squared norms, if they are known.
+    squared norms, if they are known. A loop that is not unrolled compiles faster and runs slower.
     """
     n, m = columns.shape[0] - 1, columns.shape[1]
     squares = jnp.sum(columns * columns, axis=1) if squares is None else squares
@@ -33,20 +33,20 @@ def triangularize(columns: Array, squares: Array | None = None) -> Array:
     def eliminate(
         columns: Array, pivot: Array, k: Array | int, floor: Array
     ) -> tuple[Array, Array]:
-        products = columns @ pivot
+        products = jnp.sum(columns * pivot[None, :], axis=1)
         dependent = products[k] <= floor
         inverse = jnp.where(dependent, 0, 1 / jnp.sqrt(jnp.where(dependent, 1, products[k])))
         row = products * inverse
         return columns - (row * inverse)[:, None] * pivot[None, :], row
 
-    if n <= UNROLLED:
+    if unroll and n <= UNROLLED:
         rows = []
         for k in range(n):
             columns, row = eliminate(columns, columns[0], 0, negligible[k])
             columns = columns[1:]
-            rows.append(jnp.pad(row, (k, 0)))
+            rows.append(jnp.concatenate([jnp.zeros(k, row.dtype), row]))
         return jnp.stack(rows)
-    if m > 4 * n:
+    if n > UNROLLED and m > 4 * n:
         columns = jnp.linalg.qr(columns.T, mode="r").T
     _, factor = scan(lambda c, k: eliminate(c, c[k], k, negligible[k]), columns, jnp.arange(n))
     return jnp.triu(factor)
@@ -65,9 +65,28 @@ def back_substitute(factor: Array, rhs: Array) -> Array:
     return jnp.stack(unknowns)
 
 
-def solve_damped(matrix: Array, rhs: Array, damping: Array) -> Array:
-    """Minimise `|matrix x - rhs|^2 + |damping * x|^2`."""
-    top = jnp.concatenate([matrix.T, rhs[None, :]])
-    bottom = jnp.eye(len(damping) + 1, len(damping), dtype=rhs.dtype) * damping[None, :]
-    factor = triangularize(jnp.concatenate([top, bottom], axis=1))
-    return back_substitute(factor[:, :-1], factor[:, -1])
+def with_diagonal(factor: Array, diagonal: Array) -> Array:
+    """Return what `triangularize` does for `[R c]` with the rows `[diag(diagonal) 0]` below it.
+
+    The columns of `R` have norm 1 or less; where one is 0, `diagonal` must not be.
+    """
+    n = len(diagonal)
+    if n > UNROLLED:
+        below = jnp.eye(n + 1, n, dtype=factor.dtype) * diagonal[None, :]
+        return triangularize(jnp.concatenate([factor.T, below], axis=1))
+    # Householder's reflections. Column k meets only row k and the first k + 1 rows below.
+    rows, below = [], jnp.zeros((0, n + 1), factor.dtype)
+    for k in range(n):
+        top = factor[k, k:]
+        products = top[0] * top + sum(row[0] * row for row in below)
+        square = products[0] + diagonal[k] ** 2
+        dependent = square <= (_DEPENDENT * jnp.finfo(factor.dtype).eps) ** 2
+        pivot = jnp.sqrt(jnp.where(dependent, 1, square))
+        row = jnp.where(dependent, 0, products[1:] / pivot)
+        shift = (top[1:] + row) / (top[0] + pivot)
+        below = jnp.concatenate(
+            [below[:, 1:] - below[:, :1] * shift[None, :], -diagonal[k] * shift[None, :]]
+        )
+        head = jnp.where(dependent, 0, pivot)[None]
+        rows.append(jnp.concatenate([jnp.zeros(k, row.dtype), head, row]))
+    return jnp.stack(rows)

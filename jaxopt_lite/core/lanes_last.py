@@ -1,0 +1,105 @@
+"""A `vmap` that keeps the lanes on the last axis of every intermediate value.
+
+XLA vectorises a loop along the last axis. `jax.vmap` moves the batch axis to the front at the
+first broadcast, which leaves a small problem with inner loops of length 4 or so. Here the
+function is traced for one lane, and each operation is replayed on arrays that end in the lanes.
+The result is for running only: custom derivative rules are dropped.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxopt_lite.core.control import ANY_LANE
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.rewrite import evaluate, interpret
+
+# An operation that is missing here is still right: it goes through `jax.vmap`, and a transpose.
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 clamp complex convert_element_type div eq exp ge gt integer_pow
+    is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor""".split()  # noqa: SIM905
+)
+
+
+class _Value(NamedTuple):
+    array: Any
+    mapped: bool
+
+
+def vmap_last(function: Callable[..., Any], shapes: Any, mapped: list[bool]) -> Callable[..., Any]:
+    """Map `function` over the last axis of the `mapped` leaves of its arguments.
+
+    `shapes` describes the arguments of one lane. Every output gains a last axis.
+    """
+
+    def batched(*args: Any) -> Any:
+        values = list(map(_Value, varying(jax.tree.leaves(args)), mapped))
+        lanes = next(value.array.shape[-1] for value in values if value.mapped)
+        closed, output = jax.make_jaxpr(lambda a: function(*varying(a)), return_shape=True)(shapes)
+        results = _run(closed, values, lanes)
+        return jax.tree.structure(output).unflatten(_spread(value, lanes) for value in results)
+
+    return batched
+
+
+def _run(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
+    def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        return _apply(closed.jaxpr, eqn, operands, lanes)
+
+    consts = [_Value(const, False) for const in closed.consts]
+    return interpret(closed.jaxpr, [*consts, *inputs], lambda v: _Value(v, False), apply)
+
+
+def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> list[_Value]:
+    name, params = eqn.primitive.name, eqn.params
+    arrays = [operand.array for operand in operands]
+    if not any(operand.mapped for operand in operands):
+        return [_Value(out, False) for out in evaluate(jaxpr, eqn, arrays)]
+    if name == "jit" and params["name"] == ANY_LANE:
+        return [_Value(arrays[0].any(), False)]
+    if name in ("jit", "custom_jvp_call"):
+        return _run(params["jaxpr" if name == "jit" else "call_jaxpr"], operands, lanes)
+
+    shape = (*getattr(eqn.outvars[0].aval, "shape", ()), lanes) if eqn.outvars else ()
+    if name == "cond" and not operands[0].mapped:
+
+        def branch(closed: Any) -> Callable[[], list[Any]]:
+            return lambda: [_spread(out, lanes) for out in _run(closed, operands[1:], lanes)]
+
+        outputs = lax.switch(arrays[0], [branch(closed) for closed in params["branches"]])
+    elif name in _ELEMENTWISE:
+        outputs = evaluate(jaxpr, eqn, [_broadcast(operand, shape) for operand in operands])
+    elif name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        limits = (*params["limit_indices"], lanes)
+        outputs = [lax.slice(arrays[0], (*params["start_indices"], 0), limits, strides)]
+    elif name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape) - 1)
+        outputs = [lax.broadcast_in_dim(arrays[0], shape, axes)]
+    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        outputs = [lax.reshape(arrays[0], shape)]
+    elif name == "concatenate":
+        outputs = [lax.concatenate([_spread(v, lanes) for v in operands], params["dimension"])]
+    elif name == "stack":
+        outputs = [jnp.stack([_spread(v, lanes) for v in operands], params["axis"])]
+    else:
+        axes = [-1 if operand.mapped else None for operand in operands]  # type: ignore[assignment]
+        outputs = jax.vmap(lambda a: evaluate(jaxpr, eqn, a), (axes,), -1)(arrays)
+    return [_Value(out, True) for out in outputs]
+
+
+def _spread(value: _Value, lanes: int) -> Any:
+    """Give a shared value its axis of lanes."""
+    return _broadcast(value, (*jnp.shape(value.array), lanes)) if not value.mapped else value.array
+
+
+def _broadcast(value: _Value, shape: tuple[int, ...]) -> Any:
+    """Broadcast an operand of an elementwise operation: a scalar, or of the result's rank."""
+    if jnp.shape(value.array) == shape:
+        return value.array
+    axes = tuple(range(jnp.ndim(value.array) - value.mapped)) + (len(shape) - 1,) * value.mapped
+    return lax.broadcast_in_dim(value.array, shape, axes)

@@ -1,0 +1,43 @@
+"""The triangular factor of a few long columns, by way of their inner products."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.control import apart
+
+
+def gram_matrix(columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the inner products of all pairs of columns, and the diagonal of that matrix."""
+    indices = range(len(columns))
+
+    def products() -> dict[tuple[int, int], Array]:
+        return {(i, j): _sum(columns[i] * columns[j]) for i in indices for j in indices[: i + 1]}
+
+    # Fused with the columns, each product would compute its two afresh.
+    sums = apart(products, columns[-1][0])
+    gram = jnp.stack([sums[max(i, j), min(i, j)] for i in indices for j in indices])
+    return gram.reshape(len(columns), -1), jnp.stack([sums[i, i] for i in indices])
+
+
+def cholesky_rows(gram: Array) -> tuple[Array, Array]:
+    """Return all but the last row of R in `[A b] = QR`, for columns of norm 1 or 0.
+
+    Also returns the determinant of `A'A`. The rounding error is at most `eps` over that.
+    """
+    rows, determinant = [], jnp.ones((), gram.dtype)
+    for k in range(len(gram) - 1):
+        pivot = gram[0, 0]
+        row = gram[0] * jnp.where(pivot > 0, 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, 1)), 0)
+        gram = gram[1:, 1:] - row[1:, None] * row[None, 1:]
+        rows.append(jnp.concatenate([jnp.zeros(k, gram.dtype), row]))
+        determinant *= jnp.maximum(pivot, 0)
+    return jnp.stack(rows), determinant
+
+
+def _sum(terms: Array) -> Array:
+    """Sum a vector, first folding it onto itself: XLA vectorises that better than a reduction."""
+    folds = next((k for k in (8, 7, 6, 5, 4, 9, 10, 11, 3, 2) if len(terms) % k == 0), 1)
+    width = len(terms) // folds
+    return jnp.sum(sum((terms[k * width : (k + 1) * width] for k in range(1, folds)), terms[:width]))
