@@ -93,7 +93,9 @@ def restated(model, problem, seed):
     per_x, per_y, per_p = units[0], units[1], units[2:]
 
     def scaled(x, *p):
-        return per_y * model(x / per_x, *(value / unit for value, unit in zip(p, per_p, strict=True)))
+        return per_y * model(
+            x / per_x, *(value / unit for value, unit in zip(p, per_p, strict=True))
+        )
 
     x, y, starts, certified, stderr = problem
     return scaled, Problem(x * per_x, y * per_y, starts * per_p, certified * per_p, stderr * per_p)

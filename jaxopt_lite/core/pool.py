@@ -29,7 +29,7 @@ class PoolLimits(NamedTuple):
 
 # A CPU wants the lanes in its cache, and enough of them to hide the cost of starting a kernel.
 # An accelerator wants enough to fill its threads; those figures are reasoned, not measured.
-_CPU = PoolLimits(memory=2**20, lanes=128)
+_CPU = PoolLimits(memory=2**20, lanes=64)
 _ACCELERATOR = PoolLimits(memory=2**30, lanes=2**16)
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.fitting.iteration import POOR_GAIN, FittingMethod, Position
+from jaxopt_lite.fitting.gain import GOOD_GAIN, POOR_GAIN
+from jaxopt_lite.fitting.iteration import FittingMethod
+from jaxopt_lite.fitting.position import Position
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt
-
-_GOOD_GAIN = 0.75
 
 
 class Region(NamedTuple):
@@ -58,7 +58,7 @@ class Dogleg(FittingMethod):
     def adapt(self, control: Region, gain: Array) -> Region:
         """Shrink the region after a poor step, and widen it after a good one."""
         radius, last = control
-        radius = jnp.where(gain > _GOOD_GAIN, jnp.maximum(radius, 3 * last), radius)
+        radius = jnp.where(gain > GOOD_GAIN, jnp.maximum(radius, 3 * last), radius)
         return Region(jnp.where(gain < POOR_GAIN, last / 4, radius), last)
 
     def propose(self, position: Position, control: Region) -> tuple[Array, Region]:

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.core.status import Status
-from jaxopt_lite.fitting.iteration import NO_GAIN, FittingMethod, Position
+from jaxopt_lite.fitting.gain import NO_GAIN
+from jaxopt_lite.fitting.iteration import FittingMethod
+from jaxopt_lite.fitting.position import Position
 
 
 @register("least_squares", "curve_fit")
@@ -56,8 +57,7 @@ class GaussNewton(FittingMethod):
         """Scale the Gauss-Newton step."""
         return position.solve(jnp.zeros_like(position.scale), share=control), control
 
-    def record(self, best: Progress, reached: Progress, accepted: Array) -> Progress:
+    def reports(self, reached: Progress, best: Progress) -> Array | bool:
         """Keep the best point, which full steps may leave behind."""
-        if not self.line_search:
-            accepted &= (reached.value <= best.value) | (reached.status == Status.CONVERGED.value)
-        return select(accepted, reached, best)
+        converged = reached.status == Status.CONVERGED.value
+        return self.line_search or (reached.value <= best.value) | converged

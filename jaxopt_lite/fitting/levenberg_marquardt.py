@@ -8,17 +8,27 @@ from jax import Array
 
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.fitting.iteration import MIN_GAIN, FittingMethod, Position, fits_densely
+from jaxopt_lite.fitting.gain import MIN_GAIN, POOR_GAIN
+from jaxopt_lite.fitting.iteration import FittingMethod, fits_densely
+from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.linalg.norms import safe_divide
 
 # Past this many variables, factoring costs more than conjugate gradients usually do.
 _MATRIX_FREE_FROM = 500
 
 
 class Damping(NamedTuple):
-    """The damping, and the factor by which the next failure raises it."""
+    """The limit on the step.
+
+    Attributes:
+        value: The damping.
+        growth: The factor by which the next failure raises it.
+        felt: The least damping that would noticeably shorten the last step.
+    """
 
     value: Array
     growth: Array
+    felt: Array
 
 
 @register("least_squares", "curve_fit")
@@ -68,20 +78,24 @@ class LevenbergMarquardt(FittingMethod):
 
     def first_control(self, dtype: Any) -> Damping:
         """Return the first damping."""
-        return Damping(jnp.asarray(self.damping, dtype), jnp.asarray(2, dtype))
+        return Damping(*(jnp.asarray(value, dtype) for value in (self.damping, 2, 0)))
 
     def adapt(self, control: Damping, gain: Array) -> Damping:
         """Apply Nielsen's rule: smooth in the gain, and ever faster over a run of failures."""
         info = jnp.finfo(gain.dtype)
         kept = gain > MIN_GAIN
         factor = jnp.where(kept, jnp.maximum(1 / 10, 1 - (2 * gain - 1) ** 3), control.growth)
-        return Damping(
-            jnp.clip(control.value * factor, info.eps**2, info.max**0.4),
-            jnp.where(kept, 2, jnp.minimum(2 * control.growth, 1024)),
+        value = jnp.maximum(control.value * factor, jnp.where(gain < POOR_GAIN, control.felt, 0))
+        return control._replace(
+            value=jnp.clip(value, info.eps**4, info.max**0.4),
+            growth=jnp.where(kept, 2, jnp.minimum(2 * control.growth, 1024)),
         )
 
     def propose(self, position: Position, control: Damping) -> tuple[Array, Damping]:
         """Solve the damped linear problem."""
         if self.scaling == "levenberg":
             position = position._replace(scale=jnp.full_like(position.scale, position.scale.max()))
-        return position.solve(jnp.sqrt(control.value) * position.metric), control
+        step = position.solve(jnp.sqrt(control.value) * position.metric)
+        slope = -jnp.sum(position.model.cosines * step)
+        curvature = safe_divide(slope, jnp.sum((position.metric * step) ** 2))
+        return step, control._replace(felt=curvature / 4)

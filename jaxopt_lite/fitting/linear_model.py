@@ -146,7 +146,11 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     else:
         values, blocks = problem.jacobian(x)
         weighted, weigh = problem.weigh(values)
-        factor, norms = factorize([jax.vmap(weigh)(b) for b in blocks], weighted.residuals, ceiling if weighted.cost is None else jnp.inf)
+        factor, norms = factorize(
+            [jax.vmap(weigh)(b) for b in blocks],
+            weighted.residuals,
+            ceiling if weighted.cost is None else jnp.inf,
+        )
         columns, length = norms[:-1], norms[-1]
         cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
     # Rounding `x` alone moves the residuals by eps |J| |x|.
@@ -158,7 +162,9 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     return LinearModel(x, misfit, length, columns, cosines, lax.stop_gradient(rounding), factor)
 
 
-def factorize(blocks: list[Array], residuals: Array, ceiling: Array | float = jnp.inf) -> tuple[Array, Array]:
+def factorize(
+    blocks: list[Array], residuals: Array, ceiling: Array | float = jnp.inf
+) -> tuple[Array, Array]:
     """Return R of `[J r]` with normalised columns, and their norms.
 
     `blocks` are the rows of `J` transposed. The normal equations cost half as much as QR, so
@@ -177,7 +183,10 @@ def factorize(blocks: list[Array], residuals: Array, ceiling: Array | float = jn
     factor, determinant = cholesky_rows(gram * inverse[:, None] * inverse[None, :])
     factor = when(
         (determinant < jnp.finfo(norms.dtype).eps ** 0.6) & (norms[-1] * units[-1] <= ceiling),
-        lambda: triangularize(jnp.stack(columns), squares, unroll=len(residuals) <= 12) * inverse[None, :],
+        lambda: (
+            triangularize(jnp.stack(columns), squares, unroll=len(residuals) <= 12)
+            * inverse[None, :]
+        ),
         factor,
     )
     return factor, norms * jnp.asarray(units, norms.dtype)

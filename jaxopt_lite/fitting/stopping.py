@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.problem import LeastSquares
-from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.linalg.norms import safe_divide
 
 
 class Stationarity(NamedTuple):
@@ -30,13 +30,9 @@ def stationarity(
     Unlike a small gradient, a small offset means accurate parameters however ill-conditioned
     the problem is.
     """
-    eps = jnp.finfo(tol.dtype).eps
-    # Where the solution is 0 and the Jacobian singular, `rounding` shrinks along with the
-    # residuals, and only the start says how small is small.
-    floor = model.rounding + eps**2 * _reach(model, problem.x0)
     cosines = jnp.abs(model.cosines if free is None else jnp.where(free, model.cosines, 0))
-    optimality = jnp.maximum(jnp.max(cosines) - floor, 0)
-    converged = (model.offset(free) <= tol + floor) & ~is_flat(problem, model)
+    optimality = jnp.maximum(jnp.max(cosines) - model.rounding, 0)
+    converged = (model.offset(free) <= tol + model.rounding) & ~is_flat(problem, model)
     return Stationarity(optimality, converged)
 
 
@@ -60,9 +56,11 @@ def is_stationary_at_stall(
     """
     eps = jnp.finfo(resolution.dtype).eps
     cosines = jnp.abs(model.cosines)
-    sizes = jnp.maximum(jnp.abs(model.x), jnp.abs(problem.x0))
-    limit = jnp.maximum(2 * jnp.sqrt(resolution), eps**0.3) + eps**0.7 * _reach(model, sizes)
-    small = cosines <= limit
+    # What moving a variable by far less than its own size would do counts as rounding too.
+    sizes = model.to_normalised(jnp.maximum(jnp.abs(model.x), jnp.abs(problem.x0)))
+    hidden = eps**0.7 * sizes + eps**-0.3 * model.rounding
+    limit = jnp.maximum(2 * jnp.sqrt(resolution), eps**0.3)
+    small = cosines <= limit + hidden
     # A column may vanish at the minimum, as that of `x**2 + 1` does, while its cosine stays. It
     # also vanishes on a plateau, but there the gradient keeps its sign across the failed step.
     vanished = cosines * safe_divide(model.columns, scale) <= limit
@@ -71,8 +69,3 @@ def is_stationary_at_stall(
         return jnp.all(small | bracketed)
     room = jnp.where(model.cosines > 0, model.x - problem.box.lower, problem.box.upper - model.x)
     return jnp.all(small | bracketed | (cosines * model.to_normalised(room) <= resolution))
-
-
-def _reach(model: LinearModel, sizes: Array) -> Array:
-    """Return how much steps of these sizes would change the residuals, as a share of them."""
-    return jnp.minimum(norm(model.to_normalised(sizes)), jnp.finfo(sizes.dtype).max)

@@ -40,4 +40,6 @@ def _sum(terms: Array) -> Array:
     """Sum a vector, first folding it onto itself: XLA vectorises that better than a reduction."""
     folds = next((k for k in (8, 7, 6, 5, 4, 9, 10, 11, 3, 2) if len(terms) % k == 0), 1)
     width = len(terms) // folds
-    return jnp.sum(sum((terms[k * width : (k + 1) * width] for k in range(1, folds)), terms[:width]))
+    return jnp.sum(
+        sum((terms[k * width : (k + 1) * width] for k in range(1, folds)), terms[:width])
+    )
