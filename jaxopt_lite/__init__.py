@@ -11,8 +11,10 @@ from jaxopt_lite.fitting import (
     GaussNewton,
     LeastSquaresResult,
     LevenbergMarquardt,
+    RansacResult,
     curve_fit,
     least_squares,
+    ransac,
 )
 from jaxopt_lite.linesearch import *  # noqa: F403
 from jaxopt_lite.roots import *  # noqa: F403
@@ -29,8 +31,10 @@ __all__ = [
     "Multipliers",
     "Result",
     "Status",
+    "RansacResult",
     "curve_fit",
     "derivatives",
     "diagnostics",
     "least_squares",
+    "ransac",
 ]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares
 
+import jaxopt_lite as jl
 from benchmarks.sets import DATA
 
 P0 = np.array([7.0, 1.0, 1.0, 0.5])
@@ -20,6 +21,10 @@ def load():
     return np.log10(table[0] * 1e-9), table[1:]
 
 
+def fit(x, y):
+    return jl.curve_fit(model, x, y, P0, lower=LOWER, upper=UPPER, nan_policy="omit")
+
+
 def costs(x, ys, parameters):
     """Return each curve's cost in float64."""
     return np.nansum((model(x, *np.asarray(parameters, float).T[..., None]) - ys) ** 2, 1) / 2
@@ -28,8 +33,8 @@ def costs(x, ys, parameters):
 def scipy_fits(x, ys):
     """Fit each curve as `scipy.optimize.curve_fit` does, keeping the fits that it gives up on."""
 
-    def fit(y):
+    def solve(y):
         kept = ~np.isnan(y)
         return least_squares(lambda p: model(x[kept], *p) - y[kept], P0, bounds=(LOWER, UPPER)).x
 
-    return np.array([fit(y) for y in ys])
+    return np.array([solve(y) for y in ys])

@@ -87,9 +87,12 @@ def load(name):
 
 
 def restated(model, problem, seed):
-    """Return a model and its problem with parameters and data in random units, up to 1e8."""
-    rng = np.random.default_rng(seed)
-    units = 10.0 ** rng.uniform(-8, 8, len(problem.certified) + 2)
+    """Return a model and its problem with parameters and data in random units, up to 1e8.
+
+    A `seed` of `None` keeps the units.
+    """
+    reach = 0 if seed is None else 8
+    units = 10.0 ** np.random.default_rng(seed).uniform(-reach, reach, len(problem.certified) + 2)
     per_x, per_y, per_p = units[0], units[1], units[2:]
 
     def scaled(x, *p):

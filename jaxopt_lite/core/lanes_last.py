@@ -57,6 +57,8 @@ def _run(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
 def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> list[_Value]:
     name, params = eqn.primitive.name, eqn.params
     arrays = [operand.array for operand in operands]
+    if name == "pvary":
+        return [operand._replace(array=varying(operand.array)) for operand in operands]
     if not any(operand.mapped for operand in operands):
         return [_Value(out, False) for out in evaluate(jaxpr, eqn, arrays)]
     if name == "jit" and params["name"] == ANY_LANE:

@@ -130,7 +130,8 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
         raise TypeError(
             f"`{name}` hands a traced value to NumPy or SciPy. Write it with `jax.numpy` "
             "(`jnp.exp` for `np.exp`, `jnp.array` for `np.array`), and convert a NumPy array "
-            "with `jnp.asarray` before indexing it by a traced value."
+            "with `jnp.asarray` before indexing it by a traced value. If it cannot be "
+            "rewritten, wrap it in `jl.derivatives.black_box`."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(

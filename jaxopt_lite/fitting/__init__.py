@@ -5,6 +5,7 @@ from jaxopt_lite.fitting.dogleg import Dogleg
 from jaxopt_lite.fitting.gauss_newton import GaussNewton
 from jaxopt_lite.fitting.least_squares import least_squares
 from jaxopt_lite.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxopt_lite.fitting.ransac import RansacResult, ransac
 from jaxopt_lite.fitting.results import FitResult, LeastSquaresResult
 
 __all__ = [
@@ -13,6 +14,8 @@ __all__ = [
     "GaussNewton",
     "LeastSquaresResult",
     "LevenbergMarquardt",
+    "RansacResult",
     "curve_fit",
     "least_squares",
+    "ransac",
 ]

@@ -1,6 +1,7 @@
 """`curve_fit`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.curve_problem import CurveFit
+from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
 from jaxopt_lite.fitting.observations import observe
@@ -83,9 +85,44 @@ def curve_fit(
         >>> print(fits.message, fits.x["rate"].round(3))
         2 CONVERGED [0.5 1.5]
     """
+    chosen = resolve("curve_fit", method, "lm")
+    problem, _ = pose(
+        model,
+        xdata,
+        ydata,
+        p0,
+        chosen,
+        sigma=sigma,
+        absolute_sigma=absolute_sigma,
+        lower=lower,
+        upper=upper,
+        loss=loss,
+        f_scale=f_scale,
+        nan_policy=nan_policy,
+        fixed=fixed,
+    )
+    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+
+
+def pose(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    method: FittingMethod,
+    *,
+    lower: Any,
+    upper: Any,
+    nan_policy: str,
+    fixed: Any,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+) -> tuple[CurveFit, int]:
+    """Check the arguments of `curve_fit`. Returns the problem, and how many parameters it fits."""
     require_callable("model", model)
     require_choice("loss", loss, ("linear", *ROBUST, "poisson"))
-    chosen = resolve("curve_fit", method, "lm")
     start, layout = flatten_start("p0", p0, (xdata, ydata))
     x, y, data = observe(xdata, ydata, sigma, nan_policy, start.dtype)
     if loss == "poisson":
@@ -96,30 +133,47 @@ def curve_fit(
     check_signature(model, initial)
     held = fixed_leaves(fixed, initial)
 
-    def predict(parameters: Any) -> Any:
+    def predict(parameters: Any, integers: Any = start.dtype) -> Any:
         # A held parameter is a constant of the model, so that nothing differentiates in it.
         leaves = zip(jax.tree.leaves(parameters), jax.tree.leaves(initial), held, strict=True)
         merged = (jnp.asarray(first) if is_held else free for free, first, is_held in leaves)
-        return _like_data(call(model, _on_device(x), arguments.treedef.unflatten(merged)), y)
+        return _like_data(call(model, _on_device(x, integers), arguments.treedef.unflatten(merged)), y)
 
+    try:
+        function = trace("model", predict, initial)
+    except (TypeError, IndexError):
+        # Integer `xdata` become floats, whose powers do not wrap around, unless they are indices.
+        if not any(map(_is_integer, jax.tree.leaves(x))):
+            raise
+        function = trace("model", partial(predict, integers=int), initial)
     problem = CurveFit(
-        function=trace("model", predict, initial),
+        function=function,
         x0=start,
         box=pin(make_box(lower, upper, layout, start.dtype, "p0"), start, arguments, held),
         f_scale=checked_scale(f_scale, start.dtype),
         layout=layout,
         arguments=arguments,
         loss=loss,
-        matrix_free=chosen.is_matrix_free(layout.size, data.y.size),
+        matrix_free=method.is_matrix_free(layout.size, data.y.size),
         data=data,
         absolute_sigma=bool(absolute_sigma),
     )
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    sizes = (leaf.size for leaf in jax.tree.leaves(initial))
+    return problem, sum(size for size, is_held in zip(sizes, held, strict=True) if not is_held)
 
 
-def _on_device(xdata: Any) -> Any:
+def _is_integer(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def _on_device(xdata: Any, integers: Any) -> Any:
     """Give the model JAX arrays, which a traced index or condition can act on."""
-    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, xdata)
+
+    def convert(leaf: Any) -> Any:
+        leaf = leaf.astype(integers) if _is_integer(leaf) else leaf
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(convert, xdata)
 
 
 def _like_data(prediction: Any, y: Any) -> Any:

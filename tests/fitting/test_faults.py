@@ -1,0 +1,154 @@
+"""Faults that users of other libraries have met, across the fitting methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxopt_lite as jl
+from tests.fitting.models import P0, T, decay, every_method, noisy, numpy_decay, peak
+
+
+@every_method
+@pytest.mark.parametrize("lower", [None, [0, -50, 0.1, -5]], ids=["free", "bounded"])
+def test_a_peak_started_far_outside_the_data_is_no_confident_success(method, lower, dtype):
+    t = np.linspace(-5, 5, 40)
+    y = peak(t, 2.0, 0.5, 1.0, 0.2) + 0.01 * np.sin(9 * t)
+    for centre in (12.0, 25.0):
+        fit = jl.curve_fit(peak, t, y, [1.0, centre, 1.0, 0.0], lower=lower, method=method)
+        found = np.allclose(np.abs(fit.x), [2, 0.5, 1, 0.2], atol=0.02)
+        assert found or not fit.success or np.isinf(fit.stderr).any()
+
+
+def test_a_function_that_is_flat_at_the_start_is_no_success():
+    assert jl.least_squares(lambda x: jnp.exp(-(x**2)) - 0.5, 100.0).status == jl.Status.STALLED
+
+
+@every_method
+def test_the_fit_is_the_same_in_any_units(method, dtype):
+    reference = scipy.optimize.curve_fit(numpy_decay, T, noisy(), P0, xtol=1e-14, ftol=1e-14)[0]
+    for per_t, per_y in [(1.0, 1.0), (100.0, 6e7), (1e-9, 1e-22), (1e6, 1e20)]:
+        units = np.array([per_y, 1 / per_t, per_y])
+        fit = jl.curve_fit(decay, T * per_t, noisy() * per_y, P0 * units, method=method)
+        assert fit.success
+        assert_allclose(fit.x / units, reference, rtol=1e-3 if dtype == "float32" else 1e-6)
+
+
+@every_method
+def test_a_tiny_optimum_and_a_start_on_its_bound(method, dtype):
+    for start, target in [(1.0, 1e-12), (0.0, 1.0), (0.0, 1e-12), (1.0, 0.0)]:
+        fit = jl.least_squares(lambda x, p: x - p, start, target, lower=0.0, method=method)
+        assert fit.success
+        assert_allclose(fit.x, target, rtol=1e-6)
+
+
+def test_a_start_with_huge_residuals_does_not_make_a_poor_fit_look_converged(dtype):
+    t = np.linspace(0, 10, 20)
+    y = 2 * np.exp(0.3 * t) + 0.05 * np.sin(5 * t)
+    fit = jl.curve_fit(lambda t, a, b: a * jnp.exp(b * t), t, y, [1.0, 5.0])
+    assert not fit.success or np.allclose(fit.x, [2, 0.3], rtol=1e-2)
+
+
+@every_method
+def test_a_nan_trial_point_shortens_the_step(method, dtype):
+    fit = jl.least_squares(jnp.log, 10.0, method=method)
+    assert fit.success
+    assert_allclose(fit.x, 1, rtol=1e-6)
+
+
+def test_a_nan_trial_point_stays_out_of_an_unrolled_derivative():
+    slope = jax.grad(lambda p: jl.least_squares(lambda x: jnp.log(x) - p, 10.0, diff="unroll").x)
+    assert_allclose(slope(0.0), 1, rtol=1e-6)
+
+
+@every_method
+def test_a_non_finite_start_ends_at_step_zero(method):
+    solve = jax.jit(lambda x0: jl.least_squares(jnp.log, x0, method=method))
+    for start in (np.inf, np.nan, -1.0):
+        assert solve(start).status == jl.Status.NONFINITE
+        assert solve(start).nit == 0
+
+
+@every_method
+def test_a_wall_of_nan_is_no_success_and_the_best_point_is_kept(method):
+    fit = jl.least_squares(lambda x: jnp.where(x < 1, jnp.nan, x), 3.0, method=method)
+    assert not fit.success
+    assert 1 <= fit.x < 1.001
+
+
+@every_method
+def test_the_function_is_never_evaluated_outside_the_bounds(method):
+    seen = []
+
+    def residuals(x):
+        jax.debug.callback(lambda x: seen.append(np.array(x)), x)
+        return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    starts = np.array([[-1.2, 1.0], [5.0, -7.0], [0.5, 2.0]])
+    solve = jax.vmap(lambda x0: jl.least_squares(residuals, x0, lower=-1, upper=0.5, method=method))
+    assert_allclose(solve(starts).x, [[0.5, 0.25]] * 3, atol=1e-6)
+    jax.effects_barrier()
+    assert np.min(seen) >= -1
+    assert np.max(seen) <= 0.5
+
+
+@pytest.mark.parametrize(
+    ("residuals", "start", "cost"),
+    [
+        (lambda x: x**2, [1.0], 0),
+        (lambda x: jnp.array([x[0] ** 2 + 1, x[1] - 2]), [1.3, 0.0], 0.5),
+        (lambda x: jnp.exp(x) - 1 + jnp.array([0, 1]) * jnp.sin(x[0]), [1.0, 2.0], 0),
+        (
+            lambda x: jnp.array(
+                [x[0] + 10 * x[1], x[2] - x[3], (x[1] - 2 * x[2]) ** 2, (x[0] - x[3]) ** 2]
+            ),
+            [3.0, -1.0, 0.0, 1.0],
+            0,
+        ),
+        (
+            lambda x: jnp.array(
+                [
+                    x[0] + ((5 - x[1]) * x[1] - 2) * x[1] - 13,
+                    x[0] + ((x[1] + 1) * x[1] - 14) * x[1] - 29,
+                ]
+            ),
+            [0.5, -2.0],
+            48.98425367924 / 2,
+        ),
+    ],
+    ids=["double root", "vanishing column", "root at zero", "Powell", "Freudenstein-Roth"],
+)
+def test_a_degenerate_minimum_is_a_success(residuals, start, cost, dtype):
+    fit = jl.least_squares(residuals, start)
+    assert fit.success
+    assert_allclose(fit.cost, cost, rtol=1e-5, atol=1e-12)
+
+
+def test_derivatives_respect_the_active_set_and_ignore_an_unused_variable():
+    def solution(p, upper):
+        return jl.least_squares(lambda x: x[0] - p, [-1.0, -2.0], upper=upper).x
+
+    slopes = jax.jit(jax.jacrev(solution, (0, 1)))
+    assert_allclose(slopes(1.0, 10.0), [[1, 0], [0, 0]], atol=1e-12)
+    assert_allclose(slopes(1.0, 0.0), [[0, 0], [1, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize("diff", ["implicit", pytest.param("unroll", marks=pytest.mark.slow)])
+def test_a_lane_of_nan_puts_nothing_into_a_shared_gradient(diff):
+    def total(shared):
+        def solve(a):
+            return jl.least_squares(lambda x: x - shared * jnp.sqrt(a), 1.0, diff=diff)
+
+        fits = jax.vmap(solve)(jnp.array([4.0, -1.0]))
+        return jnp.sum(jnp.where(fits.success, fits.x + fits.cost + fits.fun, 0))
+
+    assert_allclose(jax.jit(jax.grad(total))(1.0), 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_in_every_order_of_modes(outer, inner):
+    second = outer(inner(lambda p: jl.least_squares(lambda x: x**2 - p, 1.0).x))
+    assert_allclose(jax.jit(second)(4.0), -1 / 32, rtol=1e-9)

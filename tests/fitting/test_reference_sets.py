@@ -1,0 +1,60 @@
+"""Certified and measured problems, at default settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_lite as jl
+from benchmarks.sets import dose_response, nist
+from tests.data import needs
+
+pytestmark = pytest.mark.optimized
+
+QUICK = ["BoxBOD", "MGH09", "Thurber"]
+# From here the valley takes over 5,000 iterations, so the default limit ends the fit.
+OUT_OF_BUDGET = ("MGH10", 0)
+
+
+@needs("nist")
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in nist.NAMES]
+)
+def test_nist_certified_values_in_any_units(name):
+    original = nist.load(name)
+    for seed in (None, 0, 1, 2):
+        model, problem = nist.restated(nist.models(jnp)[name], original, seed)
+        for which, start in enumerate(problem.starts):
+            fit = jl.curve_fit(model, problem.x, problem.y, start)
+            if (name, which) == OUT_OF_BUDGET:
+                assert fit.status == jl.Status.MAX_ITERATIONS
+                continue
+            assert fit.success
+            assert nist.digits(fit.x, problem.certified) >= 4
+            # Lanczos1's residuals are the rounding errors of its 13-digit data.
+            assert nist.digits(fit.stderr, problem.stderr) >= (2 if name == "Lanczos1" else 4)
+
+
+@needs("nist")
+def test_the_hardest_nist_start_converges_given_the_iterations():
+    problem = nist.load("MGH10")
+    fit = jl.curve_fit(
+        nist.models(jnp)["MGH10"], problem.x, problem.y, problem.starts[0], maxiter=10_000
+    )
+    assert fit.success
+    assert nist.digits(fit.x, problem.certified) >= 6
+
+
+@needs("dose_response")
+@pytest.mark.parametrize("stride", [12, pytest.param(1, marks=pytest.mark.slow)])
+def test_dose_response_curves_succeed_and_match_scipy(stride):
+    x, ys = dose_response.load()
+    ys = ys[::stride]
+    reference = dose_response.costs(x, ys, dose_response.scipy_fits(x, ys))
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            fits = jax.jit(jax.vmap(lambda y: dose_response.fit(x, y)))(ys)
+        assert fits.x.dtype == ("float64" if x64 else "float32")
+        assert np.mean(np.asarray(fits.success)) >= 0.98
+        ratio = dose_response.costs(x, ys, fits.x) / reference
+        assert np.sum(ratio > 1.01) <= np.sum(ratio < 0.99)
