@@ -16,10 +16,13 @@ class Solution(NamedTuple):
         point: The unknowns of the optimality conditions as one vector: the variables, then any
             multipliers. The implicit rule gives it its derivative.
         extra: Any pytree that the problem needs beside it, such as a basis. It has no derivative.
+        cache: What `report` could compute from `point`, but the method has at hand. It is `None`
+            while `report` is differentiated.
     """
 
     point: Array
     extra: Any = None
+    cache: Any = None
 
 
 class Problem(ABC):

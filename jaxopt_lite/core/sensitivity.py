@@ -56,7 +56,11 @@ def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any
 @full_precision
 def _report_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     usable = has_solution(primals[2])
-    moved = _push_forward(lambda both: both[0].report(both[1]), primals[:2], tangents[:2], usable)
+
+    def afresh(both: tuple[Problem, Solution]) -> dict[str, Any]:
+        return both[0].report(both[1]._replace(cache=None))
+
+    moved = _push_forward(afresh, primals[:2], tangents[:2], usable)
     moved = jax.tree.map(
         lambda leaf: leaf if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0), moved
     )

@@ -137,7 +137,9 @@ def pose(
         # A held parameter is a constant of the model, so that nothing differentiates in it.
         leaves = zip(jax.tree.leaves(parameters), jax.tree.leaves(initial), held, strict=True)
         merged = (jnp.asarray(first) if is_held else free for free, first, is_held in leaves)
-        return _like_data(call(model, _on_device(x, integers), arguments.treedef.unflatten(merged)), y)
+        return _like_data(
+            call(model, _on_device(x, integers), arguments.treedef.unflatten(merged)), y
+        )
 
     try:
         function = trace("model", predict, initial)

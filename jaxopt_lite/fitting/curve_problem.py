@@ -17,7 +17,8 @@ from jaxopt_lite.fitting.losses import ROBUST, Weighted, poisson, robust_curvatu
 from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
-from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.linalg.gram_schmidt import normalised_factor
+from jaxopt_lite.linalg.norms import stable_norm
 
 
 @register_dataclass
@@ -55,7 +56,11 @@ class CurveFit(LeastSquares):
         """Return the parameters with their uncertainty, the residuals and the cost."""
         x = solution.point
         residuals = self.data.whiten(self.values_at(x) - self.data.y)
-        cov, stderr = self._uncertainty(x) if fits_densely(x.size, residuals.size) else (None, None)
+        cov, stderr = (
+            self._uncertainty(solution, residuals)
+            if fits_densely(x.size, residuals.size)
+            else (None, None)
+        )
         if jnp.iscomplexobj(self.function.output):
             residuals = jax.lax.complex(*jnp.split(residuals, 2))
         return {
@@ -66,26 +71,29 @@ class CurveFit(LeastSquares):
             "stderr": None if stderr is None else self.unravel(stderr),
         }
 
-    def _uncertainty(self, x: Array) -> tuple[Array, Array]:
+    def _uncertainty(self, solution: Solution, residuals: Array) -> tuple[Array, Array]:
+        x = solution.point
+        factor, columns = solution.cache or self._information(x)
+        misfit = jnp.sqrt(2 * self.cost(x)) if self.loss in ROBUST else stable_norm(residuals)
+        fixed = idle = None
+        if self.box is not None:
+            width = self.box.upper - self.box.lower
+            # A parameter that does nothing over its whole range is as good as unused.
+            fixed, idle = width == 0, columns * width < jnp.finfo(x.dtype).eps * misfit
+        if self.absolute_sigma or self.loss == "poisson":
+            return covariance(factor, columns, jnp.ones_like(misfit), fixed, idle)
+        freedom = self.data.count - x.size + (0 if fixed is None else jnp.sum(fixed))
+        deviation = misfit / jnp.sqrt(jnp.maximum(freedom, 1).astype(x.dtype))
+        return covariance(factor, columns, jnp.where(freedom > 0, deviation, jnp.inf), fixed, idle)
+
+    def _information(self, x: Array) -> tuple[Array, Array]:
+        """Return the normalised factor of the weighted Jacobian, and its column norms."""
         values, blocks = self.jacobian(x)
         rows = jax.vmap(self.data.whiten)(jnp.concatenate(blocks))
         residuals = self.data.whiten(values - self.data.y)
-        misfit = stable_norm(residuals)
         if self.loss == "poisson":  # Fisher's information
-            rows *= safe_divide(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)))[None, :]
+            rows *= jnp.where(values > 0, jax.lax.rsqrt(jnp.where(values > 0, values, 1)), 0)[None]
         elif self.loss in ROBUST:
-            rows *= robust_curvature(self.loss, residuals, self.f_scale)[None, :]
-            misfit = jnp.sqrt(2 * self.cost(x))
-
-        fixed = jnp.zeros(x.shape, bool)
-        if self.box is not None:
-            width = self.box.upper - self.box.lower
-            fixed = width == 0
-            # A parameter that does nothing over its whole range is as good as unused.
-            idle = jnp.max(jnp.abs(rows), axis=1) * width < jnp.finfo(x.dtype).eps * misfit
-            rows = jnp.where(idle[:, None], 0, rows)
-        if self.absolute_sigma or self.loss == "poisson":
-            return covariance(rows, jnp.ones_like(misfit), fixed)
-        freedom = (self.data.count - jnp.sum(~fixed)).astype(x.dtype)
-        deviation = misfit / jnp.sqrt(jnp.maximum(freedom, 1))
-        return covariance(rows, jnp.where(freedom > 0, deviation, jnp.inf), fixed)
+            rows *= robust_curvature(self.loss, residuals, self.f_scale)[None]
+        factor, norms = normalised_factor(jnp.concatenate([rows, residuals[None]]), unroll=False)
+        return factor, norms[:-1]

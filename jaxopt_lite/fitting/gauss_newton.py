@@ -6,10 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.status import Status
-from jaxopt_lite.fitting.gain import NO_GAIN
 from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.position import Position
 
@@ -45,9 +42,10 @@ class GaussNewton(FittingMethod):
         """Try the full step first."""
         return jnp.ones((), dtype)
 
-    def accepts(self, gain: Array) -> Array:
-        """Ask for sufficient decrease, or with full steps only for a finite point."""
-        return super().accepts(gain) if self.line_search else gain > NO_GAIN
+    @property
+    def is_monotone(self) -> bool:
+        """Full steps may go uphill."""
+        return self.line_search
 
     def adapt(self, control: Array, gain: Array) -> Array:
         """Halve the step after a failure."""
@@ -56,8 +54,3 @@ class GaussNewton(FittingMethod):
     def propose(self, position: Position, control: Array) -> tuple[Array, Array]:
         """Scale the Gauss-Newton step."""
         return position.solve(jnp.zeros_like(position.scale), share=control), control
-
-    def reports(self, reached: Progress, best: Progress) -> Array | bool:
-        """Keep the best point, which full steps may leave behind."""
-        converged = reached.status == Status.CONVERGED.value
-        return self.line_search or (reached.value <= best.value) | converged

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.method import Method, Progress
+from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.fitting.gain import (
     BOLD,
@@ -74,13 +75,18 @@ class FittingMethod(Method):
     def propose(self, position: Position, control: Any) -> tuple[Array, Any]:
         """Return the next step in normalised units, and the limit with any note on it."""
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether a step has to lower the cost. If not, it only has to lead to a finite point."""
+        return True
+
     def accepts(self, gain: Array) -> Array:
-        """Say whether to move to a finite trial point."""
-        return gain > MIN_GAIN
+        """Say whether to move to a trial point."""
+        return gain > (MIN_GAIN if self.is_monotone else NO_GAIN)
 
     def default_tol(self, dtype: Any) -> float:
         """Return a tolerance that leaves an error of far less than one standard error."""
-        return max(super().default_tol(dtype), 1e-7)
+        return 1e-7 if dtype == jnp.float64 else 1e-4
 
     def is_matrix_free(self, variables: int, residuals: int) -> bool:
         """Say how to solve a problem of this size, or refuse it."""
@@ -101,7 +107,7 @@ class FittingMethod(Method):
     def step(self, problem: LeastSquares, state: State, tol: Array) -> State:
         """Evaluate the trial point, keep it if the cost fell as predicted, and plan the next."""
         first = state.progress.nfev == 0
-        takes_any = first | self.accepts(jnp.asarray(-1.0))
+        takes_any = first | (not self.is_monotone)
         trial = linearize(
             problem, state.trial, jnp.where(takes_any, jnp.inf, 2 * state.model.misfit)
         )
@@ -137,12 +143,16 @@ class FittingMethod(Method):
         counts = state.progress.nit + (accepted & ~first), state.progress.nfev + 1
         reached = Progress(model.x, model.misfit**2 / 2, optimality, status, *counts)
         kept = Progress(*state.progress[:3], status, *counts)
-        progress = select(accepted & self.reports(reached, kept), reached, kept)
+        is_best = self.is_monotone or (reached.value <= kept.value) | converged
+        progress = select(accepted & is_best, reached, kept)
         return State(progress, model, scale, control, proposal, predicted, idle)
 
-    def reports(self, reached: Progress, best: Progress) -> Array | bool:
-        """Say whether an accepted point replaces the one to return."""
-        return True
+    def solution(self, problem: LeastSquares, state: State) -> Solution:
+        """Hand over the factored Jacobian too, from which the covariance follows."""
+        model = state.model
+        if model.factor is None or problem.loss != "linear" or not self.is_monotone:
+            return Solution(state.progress.x)
+        return Solution(model.x, cache=(model.factor, model.columns))
 
 
 def fits_densely(variables: int, residuals: int) -> bool:

@@ -16,7 +16,13 @@ from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.fitting.losses import Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_lite.linalg.gram_schmidt import UNROLLED, back_substitute, triangularize, with_diagonal
+from jaxopt_lite.linalg.gram_schmidt import (
+    UNROLLED,
+    back_substitute,
+    normalised_factor,
+    triangularize,
+    with_diagonal,
+)
 from jaxopt_lite.linalg.normal_equations import cholesky_rows, gram_matrix
 from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, stable_norm
 
@@ -146,7 +152,7 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     else:
         values, blocks = problem.jacobian(x)
         weighted, weigh = problem.weigh(values)
-        factor, norms = factorize(
+        factor, norms = _factorize(
             [jax.vmap(weigh)(b) for b in blocks],
             weighted.residuals,
             ceiling if weighted.cost is None else jnp.inf,
@@ -162,8 +168,8 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     return LinearModel(x, misfit, length, columns, cosines, lax.stop_gradient(rounding), factor)
 
 
-def factorize(
-    blocks: list[Array], residuals: Array, ceiling: Array | float = jnp.inf
+def _factorize(
+    blocks: list[Array], residuals: Array, ceiling: Array | float
 ) -> tuple[Array, Array]:
     """Return R of `[J r]` with normalised columns, and their norms.
 
@@ -172,10 +178,7 @@ def factorize(
     """
     blocks = [*blocks, residuals[None, :]]
     if sum(map(len, blocks)) > UNROLLED + 1:
-        stacked, units = in_range(jnp.concatenate(blocks))
-        squares = jnp.sum(stacked * stacked, axis=1)
-        norms = safe_sqrt(squares)
-        return triangularize(stacked, squares) * safe_divide(1, norms)[None, :], norms * units
+        return normalised_factor(jnp.concatenate(blocks))
     columns, units = zip(*(in_range(row) for block in blocks for row in block), strict=True)
     gram, squares = gram_matrix(columns)
     norms = safe_sqrt(squares)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxopt_lite.core.control import scan
-from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.norms import in_range, safe_divide, safe_sqrt
 
 UNROLLED = 8
 
@@ -52,10 +52,19 @@ def triangularize(columns: Array, squares: Array | None = None, unroll: bool = T
     return jnp.triu(factor)
 
 
+def normalised_factor(columns: Array, unroll: bool = True) -> tuple[Array, Array]:
+    """Return what `triangularize` does for columns scaled to norm 1, and their norms."""
+    scaled, units = in_range(columns)
+    squares = jnp.sum(scaled * scaled, axis=1)
+    norms = safe_sqrt(squares)
+    return triangularize(scaled, squares, unroll) * safe_divide(1, norms)[None, :], norms * units
+
+
 def back_substitute(factor: Array, rhs: Array) -> Array:
     """Solve an upper triangular system. An unknown whose row is zero is set to zero."""
-    n, diagonal = len(rhs), jnp.diagonal(factor)
+    n = len(rhs)
     if n > UNROLLED:
+        diagonal = jnp.diagonal(factor)
         regular = factor + jnp.diag((diagonal == 0).astype(factor.dtype))
         return solve_triangular(regular, jnp.where(diagonal == 0, 0, rhs))
     unknowns: list[Array] = []

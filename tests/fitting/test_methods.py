@@ -45,10 +45,13 @@ def test_a_small_dogleg_step_follows_the_scaled_gradient_to_the_edge():
 
 
 def test_full_steps_go_uphill_where_a_line_search_does_not():
-    full = jl.least_squares(valley, [-1.2, 1], method=jl.GaussNewton(line_search=False))
+    full = jl.least_squares(
+        valley, [-1.2, 1], method=jl.GaussNewton(line_search=False), history=True
+    )
     searched = jl.least_squares(valley, [-1.2, 1], method="gauss-newton", history=True)
     assert full.success
-    assert full.nit == 2  # to (1, -3.84), where the cost is 97 times that at the start
+    # The first leads to (1, -3.84), at 97 times the cost of the start, and the second to (1, 1).
+    assert_allclose(full.history.x[:3], [[-1.2, 1], [-1.2, 1], [1, 1]], rtol=1e-9)
     assert_allclose([full.x, searched.x], 1, rtol=1e-7)
     assert np.all(np.diff(searched.history.fun[: searched.nit + 1]) < 0)
 

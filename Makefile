@@ -1,0 +1,30 @@
+# Each target sets up what it needs, in $(VENV). Only Python 3.11 or later is assumed.
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test test-all lint benchmark
+
+demo: $(VENV)/has-demo
+	$(RUN) examples.demo $(if $(TABLE),"$(TABLE)")
+
+test: $(VENV)/has-test
+	$(RUN) pytest -q -n auto -m "not slow"
+
+test-all: $(VENV)/has-test
+	$(RUN) pytest -q -n auto $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+benchmark: $(VENV)/has-benchmark
+	$(RUN) benchmarks.$(or $(NAME),fitting)
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@
