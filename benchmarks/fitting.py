@@ -12,14 +12,14 @@ import optimistix
 import jaxopt_lite as jl
 from benchmarks.sets.simulated import workloads
 
-TILES = (32, 64, 256)
-# Each peer runs at the loosest of these tolerances that reaches our cost.
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+TILES = (64, 256)
+# Each solver runs at the loosest of these tolerances that reaches the least cost.
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 SAME_COST = 1e-6
 
 
-def ours(work):
-    return lambda y: jl.curve_fit(work.model, work.x, y, work.p0).x
+def ours(work, tol=None):
+    return lambda y: jl.curve_fit(work.model, work.x, y, work.p0, tol=tol).x
 
 
 def residuals(work):
@@ -73,34 +73,36 @@ def tiled(solve, size):
     return lambda ys: jax.lax.map(solve, ys, batch_size=size)
 
 
+def compare(name, work):
+    """Return the faster peer's times, plain and tiled, over ours: at equal cost, and by default."""
+    ys = jnp.asarray(work.ys)
+    compile_time, default, answer = measure(jax.vmap(ours(work)), ys, 5)
+    target = costs(work, answer, ys)
+    print(f"{name}: {len(ys) / default:,.0f} fits/s by default, compiled in {compile_time:.1f} s")
+    times = []
+    solvers = {"jaxopt_lite": ours, "jaxopt": with_jaxopt, "optimistix": with_optimistix}
+    for label, solver in solvers.items():
+        solve, tol = matching(solver, work, target)
+        _, plain, answer = measure(jax.vmap(solve), ys, 5 if solver is ours else 2)
+        tiles = [] if solver is ours else [measure(tiled(solve, n), ys, 3)[1] for n in TILES]
+        times.append([plain, min(tiles, default=plain)])
+        short = np.sum(~(costs(work, answer, ys) <= target * (1 + SAME_COST)))
+        rates = ", tiled ".join(f"{len(ys) / t:,.0f}" for t in times[-1][: 1 + bool(tiles)])
+        print(f"  {label}, tol {tol:.0e}: {rates} fits/s; {short} short of the cost", flush=True)
+    peers = np.min(times[1:], axis=0)
+    return peers / times[0][0], peers / default
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=32_768)
     count = parser.parse_args().fits
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, {jax.default_backend()}, {count:,} fits, float64")
-    ratios = []
-    for name, work in workloads(count).items():
-        ys = jnp.asarray(work.ys)
-        compile_time, seconds, answer = measure(jax.vmap(ours(work)), ys, 5)
-        target = costs(work, answer, ys)
-        print(f"{name}: {count / seconds:,.0f} fits/s, compiled in {compile_time:.1f} s")
-        best = np.full(2, np.inf)
-        for label, peer in {"jaxopt": with_jaxopt, "optimistix": with_optimistix}.items():
-            solve, tol = matching(peer, work, target)
-            _, plain, answer = measure(jax.vmap(solve), ys, 1)
-            by_hand = min(measure(tiled(solve, size), ys, 2)[1] for size in TILES)
-            best = np.minimum(best, [plain, by_hand])
-            excess = costs(work, answer, ys) / target - 1
-            print(
-                f"  {label} (tol {tol:.0e}): {plain / seconds:.1f} times our time under vmap, "
-                f"{by_hand / seconds:.1f} tiled; cost higher in {np.sum(excess > SAME_COST)} "
-                f"fits, lower in {np.sum(excess < -SAME_COST)}",
-                flush=True,
-            )
-        ratios.append(best / seconds)
-    plain, by_hand = np.exp(np.mean(np.log(ratios), axis=0))
-    print(f"Geometric mean against the faster peer: {plain:.1f} under vmap, {by_hand:.1f} tiled")
+    ratios = [compare(name, work) for name, work in workloads(count).items()]
+    means = np.exp(np.mean(np.log(ratios), axis=0))
+    for label, (plain, by_hand) in zip(("at equal cost", "at our default"), means, strict=True):
+        print(f"Geometric mean {label}: {plain:.1f} times the faster peer, {by_hand:.1f} tiled")
 
 
 if __name__ == "__main__":

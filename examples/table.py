@@ -32,28 +32,30 @@ def read_table(path: Path) -> Table:
     # The comma comes last, since beside any other delimiter it is a decimal mark.
     delimiter = next((d for d in "\t;|" if _is_header_somewhere(text, d)), ",")
     rows = _rows(text, delimiter)
-    first = next((k for k, (_, row) in enumerate(rows) if _is_header(row, delimiter)), None)
+    has_commas = any("," in cell for _, row in rows for cell in row[1:] if _is_number(cell, ","))
+    mark = "," if delimiter != "," and has_commas else "."
+    first = next((k for k, (_, row) in enumerate(rows) if _is_header(row)), None)
     if first is None or first + 1 == len(rows):
         raise ValueError(f"found no curves: the file needs {_LAYOUT}.")
     (line, header), body = rows[first], rows[first + 1 :]
     while not header[-1]:
         header.pop()
-    if _is_number(header[0], delimiter):
+    if _is_number(header[0], mark):
         raise ValueError(f"line {line} starts with the number {header[0]}: it needs {_LAYOUT}.")
-    doses = np.array([_number(cell, delimiter, line) for cell in header[1:]])
+    doses = np.array([_number(cell, mark, line) for cell in header[1:]])
     if not np.all(doses >= 0) or np.sum(doses > 0) < 4:
         raise ValueError(f"line {line} needs at least 4 positive doses, and no negative or empty.")
     if not (np.all(np.diff(doses) >= 0) or np.all(np.diff(doses) <= 0) or _is_label(header[0])):
         raise ValueError(f"line {line} looks like a curve, not a header: the file needs {_LAYOUT}.")
     names, values = [], []
     for line, row in body:
-        if row[: len(header)] == header:
+        if len(row) == 1 or row[: len(header)] == header:  # a footnote, or the header again
             continue
         if any(row[len(header) :]):
             raise ValueError(f"line {line} has more cells than the header: quote the name.")
         cells = row[1 : len(header)] + [""] * (len(header) - len(row))
         names.append(row[0])
-        values.append([_number(cell, delimiter, line) for cell in cells])
+        values.append([_number(cell, mark, line) for cell in cells])
     return Table(names, doses, np.array(values))
 
 
@@ -73,31 +75,31 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _is_header_somewhere(text: str, delimiter: str) -> bool:
-    return any(_is_header(row, delimiter) for _, row in _rows(text, delimiter))
+    return any(_is_header(row) for _, row in _rows(text, delimiter))
 
 
-def _is_header(row: list[str], delimiter: str) -> bool:
-    return sum(_is_number(cell, delimiter) for cell in row[1:]) >= 2
+def _is_header(row: list[str]) -> bool:
+    return sum(_is_number(cell, ".") or _is_number(cell, ",") for cell in row[1:]) >= 2
 
 
 def _is_label(cell: str) -> bool:
     return cell.lower() in ("", "name")
 
 
-def _is_number(cell: str, delimiter: str) -> bool:
+def _is_number(cell: str, mark: str) -> bool:
     try:
-        return not np.isnan(_number(cell, delimiter, 0))
+        return not np.isnan(_number(cell, mark, 0))
     except ValueError:
         return False
 
 
-def _number(cell: str, delimiter: str, line: int) -> float:
+def _number(cell: str, mark: str, line: int) -> float:
     if cell.lower() in _MISSING:
         return np.nan
-    text = cell.replace("\N{MINUS SIGN}", "-")
-    if delimiter != ",":
-        text = text.replace(",", ".")
-    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+    text = cell.replace("\N{MINUS SIGN}", "-").replace(mark, ".")
+    if (mark == "," and "." in cell) or not re.fullmatch(
+        r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text
+    ):
         raise ValueError(
             f"line {line}: {cell!r} is not a plain number. Write it without units or thousands "
             "separators, or leave the cell empty."

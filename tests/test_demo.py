@@ -37,6 +37,7 @@ def test_tables_as_spreadsheets_save_them(raw, tmp_path):
         ("", "found no curves"),
         (TABLE.replace("0.55", "55%"), "line 2: '55%'"),
         (TABLE.replace("first", "first,again"), "line 2 has more cells"),
+        (TABLE.replace(",", ";").replace(".", ",").replace("5000", "5.000"), "line 1: '5.000'"),
         (TABLE.split("\n", 1)[1], "line 1 looks like a curve"),
     ],
 )
