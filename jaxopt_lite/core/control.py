@@ -76,7 +76,7 @@ def any_lane(condition: Array) -> Array:
     return _any(condition)
 
 
-ANY_LANE = any_lane.__name__
+ANY_LANE = "any_lane"
 """How a call of `any_lane` shows in a jaxpr."""
 
 

@@ -45,7 +45,7 @@ def as_array(name: str, value: Any) -> Any:
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(value.dtype if value.dtype.kind in "fc" else float).filled(np.nan)
+        return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and value is not None:  # `None` or pandas' `NA` among numbers

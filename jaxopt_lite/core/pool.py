@@ -66,7 +66,7 @@ class Batch(NamedTuple):
 
 class _Pool(NamedTuple):
     runs: Run
-    index: Array  # the problem of each lane; past the end once there is none left for it
+    holds: Array  # the problem of each lane; past the end once there is none left for it
     fresh: Array
     loaded: Array  # how many problems have been handed out
     outcomes: Outcome
@@ -105,44 +105,52 @@ def _drain(loop: Loop, batch: Batch, tasks: Task) -> Outcome:
     if total == 0:
         return varying(_zeros(outcome, batch.shape))
     own = [leaf for leaf, axes in zip(jax.tree.leaves(task), batch.axes, strict=True) if any(axes)]
-    lanes = min(total, pool_size(task.problem, (run, own)))
+    lanes = min(total, _pool_size(task.problem, (run, own)))
 
     axis = -1 if task.problem.is_small else 0
-    mapped = [any(axes) for axes in batch.axes]
-    if axis == 0:
-        in_axes = ([0 if own else None for own in mapped], 0, 0)
-        flat = jax.vmap(lambda leaves, *rest: loop.cycle(treedef.unflatten(leaves), *rest), in_axes)
-        cycle = lambda task, *rest: flat(jax.tree.leaves(task), *rest)
-    else:
-        shapes = (task, run, jax.ShapeDtypeStruct((), bool))
-        cycle = vmap_last(loop.cycle, shapes, mapped + [True] * len(jax.tree.leaves(shapes[1:])))
+    cycle = _across_lanes(loop, task, run, [any(axes) for axes in batch.axes], axis)
 
     def turn(pool: _Pool) -> _Pool:
         # An idle lane repeats the last problem, so the function still sees only valid points.
-        current = batch.take(tasks, jnp.minimum(pool.index, total - 1), axis)
+        current = batch.take(tasks, jnp.minimum(pool.holds, total - 1), axis)
         runs, outcome, done = cycle(current, pool.runs, pool.fresh)
         outcome = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), outcome)
-        target = jnp.where(done, pool.index, total)
+        target = jnp.where(done, pool.holds, total)
         outcomes = jax.tree.map(
             lambda rows, new: rows.at[target].set(new, mode="drop", wrap_negative_indices=False),
             pool.outcomes,
             outcome,
         )
         handed = jnp.minimum(pool.loaded + jnp.cumsum(done, dtype=jnp.int32), total + 1)
-        return _Pool(runs, jnp.where(done, handed - 1, pool.index), done, handed[-1], outcomes)
+        return _Pool(runs, jnp.where(done, handed - 1, pool.holds), done, handed[-1], outcomes)
 
     pool = _Pool(
         runs=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), _zeros(run, (lanes,))),
-        index=jnp.arange(lanes, dtype=jnp.int32),
+        holds=jnp.arange(lanes, dtype=jnp.int32),
         fresh=jnp.ones(lanes, bool),
         loaded=jnp.asarray(lanes, jnp.int32),
         outcomes=_zeros(outcome, (total,)),
     )
-    pool = while_loop(lambda pool: pool.index.min() < total, turn, pool)
+    pool = while_loop(lambda pool: pool.holds.min() < total, turn, pool)
     return jax.tree.map(lambda rows: rows.reshape(batch.shape + rows.shape[1:]), pool.outcomes)
 
 
-def pool_size(problem: Any, carried: Any) -> int:
+def _across_lanes(
+    loop: Loop, task: Task, run: Run, mapped: list[bool], axis: int
+) -> Callable[[Task, Run, Array], Any]:
+    """Map `loop.cycle` over the first or last axis, given the shapes of one lane."""
+    if axis == -1:
+        shapes = (task, run, jax.ShapeDtypeStruct((), bool))
+        return vmap_last(loop.cycle, shapes, mapped + [True] * len(jax.tree.leaves(shapes[1:])))
+    treedef = jax.tree.structure(task)
+    flat = jax.vmap(
+        lambda leaves, *rest: loop.cycle(treedef.unflatten(leaves), *rest),
+        in_axes=([0 if own else None for own in mapped], 0, 0),
+    )
+    return lambda task, *rest: flat(jax.tree.leaves(task), *rest)
+
+
+def _pool_size(problem: Any, carried: Any) -> int:
     """Return the number of lanes for problems that each hold `carried`."""
     limits = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
     numbers = problem.workspace + sum(leaf.size for leaf in jax.tree.leaves(carried))

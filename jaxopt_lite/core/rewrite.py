@@ -83,7 +83,7 @@ def evaluate(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         outputs = eqn.primitive.bind(*operands, **eqn.params)
         return outputs if eqn.primitive.multiple_results else [outputs]
     # How to bind a primitive with nested functions differs between versions of JAX.
-    slots = [Var(atom.aval) for atom in eqn.invars]
+    slots: list[Any] = [Var(atom.aval) for atom in eqn.invars]
     single = jaxpr.replace(
         constvars=[], invars=slots, outvars=eqn.outvars, eqns=[eqn.replace(invars=slots)]
     )

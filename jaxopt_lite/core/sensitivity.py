@@ -32,6 +32,7 @@ def locate(loop: Loop, diff: str, task: Task) -> Outcome:
         (task,), (tangent,) = primals, tangents
         outcome = solve(task)
         usable = has_solution(outcome.status)
+        moved: Array | None
         if diff == "unroll":
             moved = _unrolled(loop, task, tangent.problem, usable)
         else:

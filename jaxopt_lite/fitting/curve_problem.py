@@ -39,7 +39,7 @@ class CurveFit(LeastSquares):
             return self._with_loss(residuals, whiten)
         weighted = poisson(residuals, whiten(values), self.data.y)
         weighted = weighted._replace(residuals=whiten(weighted.residuals))
-        return weighted, lambda change: weighted.weights * whiten(change)
+        return weighted, lambda change: weighted.weigh(whiten(change))
 
     def data_size(self, weighted: Weighted) -> Array:
         """Return the norm of the weighted data."""

@@ -18,6 +18,10 @@ class Weighted(NamedTuple):
     weights: Array | None = None
     cost: Array | None = None
 
+    def weigh(self, change: Array) -> Array:
+        """Return what a change of the plain residuals adds to these."""
+        return change if self.weights is None else self.weights * change
+
 
 def _huber(z: Array) -> Array:
     return jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1)

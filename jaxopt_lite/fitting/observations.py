@@ -74,7 +74,7 @@ def observe(
     warn_if_unresolved("ydata", y, dtype)
     y, xp = in_precision(y, dtype), namespace(y)
     masked = any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves((xdata, ydata, sigma)))
-    missing = xp.isnan(y) if nan_policy == "omit" else _mask_of(ydata, y) if masked else None
+    missing: Any = xp.isnan(y) if nan_policy == "omit" else _mask_of(ydata, y) if masked else None
 
     given, treedef = jax.tree.flatten(xdata, is_leaf=_is_column)
     columns = []

@@ -48,7 +48,7 @@ def check_signature(model: Callable[..., Any], parameters: Any) -> None:
 def fixed_leaves(fixed: Any, parameters: Any) -> list[bool]:
     """Say of each leaf of the parameters whether `fixed` names it."""
     args, keywords = _spread(parameters)
-    names = [] if fixed is None else [fixed] if np.isscalar(fixed) else list(fixed)
+    names: list[Any] = [] if fixed is None else [fixed] if np.isscalar(fixed) else list(fixed)
     known: list[Any] = list(keywords) or list(range(len(args)))
     held = set()
     for name in names:

@@ -87,10 +87,9 @@ class LeastSquares(Problem):
     def _with_loss(
         self, residuals: Array, whiten: Callable[[Array], Array]
     ) -> tuple[Weighted, Callable[[Array], Array]]:
-        if self.loss == "linear":
-            return Weighted(residuals), whiten
-        weighted = robust(self.loss, residuals, self.f_scale)
-        return weighted, lambda change: weighted.weights * whiten(change)
+        linear = self.loss == "linear"
+        weighted = Weighted(residuals) if linear else robust(self.loss, residuals, self.f_scale)
+        return weighted, lambda change: weighted.weigh(whiten(change))
 
     def values_at(self, x: Array) -> Array:
         """Return `values` for a flat `x`."""

@@ -18,7 +18,7 @@ class _State(NamedTuple):
     residual: Array
     direction: Array
     energy: Array  # residual' M residual, for the preconditioner M
-    count: Array
+    steps: Array
 
 
 def conjugate_gradients(
@@ -39,7 +39,7 @@ def conjugate_gradients(
     first = _State(jnp.zeros_like(rhs), rhs, direction, rhs @ direction, jnp.zeros((), jnp.int32))
 
     def is_running(state: _State) -> Array:
-        return (state.energy > rtol**2 * first.energy) & (state.count < maxiter)
+        return (state.energy > rtol**2 * first.energy) & (state.steps < maxiter)
 
     def step(state: _State) -> _State:
         image = operator(state.direction)
@@ -49,7 +49,7 @@ def conjugate_gradients(
         energy = jnp.where(length == 0, 0, residual @ preconditioned)  # a breakdown ends the loop
         direction = preconditioned + energy / state.energy * state.direction
         return _State(
-            state.x + length * state.direction, residual, direction, energy, state.count + 1
+            state.x + length * state.direction, residual, direction, energy, state.steps + 1
         )
 
     return size * while_loop(is_running, step, first).x

@@ -3,6 +3,8 @@
 Each is linear in its right-hand side and transposable, and can itself be differentiated.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,12 +30,12 @@ def solve_matrix(matrix: Array, rhs: Array) -> Array:
     """
     inverse = generalized_inverse(lax.stop_gradient(matrix))
 
-    def refined(inverse: Array) -> Operator:
+    def refined(inverse: Array) -> Callable[[Operator, Array], Array]:
         def solve(operator: Operator, b: Array) -> Array:
             x = inverse @ b
             return x + inverse @ (b - operator(x))
 
-        return solve  # type: ignore[return-value]
+        return solve
 
     return lax.custom_linear_solve(
         lambda v: matrix @ v, varying(rhs), refined(inverse), refined(inverse.T)
