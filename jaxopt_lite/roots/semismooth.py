@@ -18,6 +18,10 @@ from jaxopt_lite.roots.scaling import Scaling
 # distance is this share of the scaled residual that pushes it there.
 _LANDING = 1e-3
 
+# A residual is scaled by all of its terms, of which its own variable's is but a part. Distances
+# from the bounds are weighed down to match, or the steps would heed the bounds too late.
+_GAP_WEIGHT = 0.3
+
 
 @register("root")
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class SemismoothNewton(DenseMethod):
         outer, by_below, by_inner = _fischer_burmeister(below, -inner)
         if jacobian is None:
             return outer, None
-        diagonal = jnp.diag((by_below + by_inner * by_above) / scaling.sizes)
+        diagonal = jnp.diag((by_below + by_inner * by_above) / _lengths(scaling))
         return outer, diagonal + (by_inner * by_value)[:, None] * jacobian
 
     def land(self, problem: Equations, scaling: Scaling, point: Point, step: Array) -> Array:
@@ -72,15 +76,19 @@ class SemismoothNewton(DenseMethod):
         push = _LANDING * scaling.weights * (point.values + point.jacobian @ (x - point.x))
         below, above = _gaps(problem, scaling, x)
         # No further than the step itself, or a shrinking radius would not shorten the move.
-        reach = 2 * jnp.abs(step) / scaling.sizes
+        reach = 2 * jnp.abs(step) / _lengths(scaling)
         x = jnp.where(below <= jnp.minimum(push, reach), problem.box.lower, x)
         return jnp.where(above <= jnp.minimum(-push, reach), problem.box.upper, x)
+
+
+def _lengths(scaling: Scaling) -> Array:
+    return scaling.sizes / _GAP_WEIGHT
 
 
 def _gaps(problem: Equations, scaling: Scaling, x: Array) -> tuple[Array, Array]:
     """Return the scaled distances from the lower and the upper bounds."""
     assert problem.box is not None
-    return (x - problem.box.lower) / scaling.sizes, (problem.box.upper - x) / scaling.sizes
+    return (x - problem.box.lower) / _lengths(scaling), (problem.box.upper - x) / _lengths(scaling)
 
 
 def _fischer_burmeister(gap: Array, value: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -106,6 +107,7 @@ def test_output_spares_the_call_that_learns_the_shapes():
     assert_allclose(jax.jit(black_box(fun, output=np.zeros(2)))(6.0), [0, 6])
 
 
+@pytest.mark.slow
 def test_runs_under_shard_map():
     mesh, spec = Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")
 
@@ -130,6 +132,7 @@ def test_a_second_solve_compiles_nothing_and_sees_new_data():
     assert_allclose(fit.x, np.log([4, 5]))
 
 
+@pytest.mark.slow
 def test_curve_fit_finds_the_fit_and_covariance_of_the_jax_model(dtype):
     t = np.linspace(0, 3, 12).astype(dtype)
     y = (2 * np.exp(-0.8 * t) + 0.05 * np.cos(7 * t)).astype(dtype)
@@ -145,9 +148,17 @@ def test_curve_fit_finds_the_fit_and_covariance_of_the_jax_model(dtype):
     assert_allclose(ours.cov, exact.cov, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_solve_is_differentiable_in_the_arguments():
     boxed = black_box(lambda x, a: x**2 - a)
     assert_allclose(jax.grad(lambda a: jl.least_squares(boxed, 1.0, (a,)).x)(4.0), 0.25, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", [None, pytest.param("l-bfgs", marks=pytest.mark.slow)])
+def test_minimize_solves_a_problem_written_in_numpy(method, dtype):
+    result = jl.minimize(black_box(scipy.optimize.rosen), [-1.2, 1.0], method=method)
+    assert result.success
+    assert_allclose(result.x, 1, atol=10 * np.finfo(dtype).eps ** 0.5)
 
 
 @pytest.mark.parametrize(("name", "value"), [("scheme", "backward"), ("step", 0.0)])

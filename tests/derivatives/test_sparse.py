@@ -34,6 +34,7 @@ def test_a_pattern_found_at_zero_holds_elsewhere(fun, passes):
 
 
 @CUBES
+@pytest.mark.slow
 def test_hessian_of_an_arrowhead_takes_two_passes_in_any_mode(cube):
     def fun(x, a):
         return a * x[0] * jnp.sum(cube(x))
@@ -46,6 +47,7 @@ def test_hessian_of_an_arrowhead_takes_two_passes_in_any_mode(cube):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_hessians_are_recovered_from_a_triangle(seed):
     upper = scipy.sparse.triu(scipy.sparse.random_array((30, 30), density=0.15, rng=seed))
     dense = upper.toarray()

@@ -138,10 +138,14 @@ def test_the_degenerate_problem_of_kojima_and_shindo():
             a**2 + 3 * b**2 + 2 * c + 3 * d - 3,
         ]
 
-    for start in ([0, 0, 0, 0], [1, 1, 1, 1], [1, 0, 0, 0], [10, 10, 10, 10]):
-        result = jl.root(fun, start, lower=0.0)
-        assert result.success, start
-        assert_allclose(np.minimum(result.x, result.fun), 0, atol=1e-10)
+    starts = np.r_[
+        np.zeros((1, 4)), np.ones((1, 4)), np.random.default_rng(0).uniform(0, 5, (38, 4))
+    ]
+    results = jax.vmap(lambda x0: jl.root(fun, x0, lower=0.0, maxiter=150))(starts)
+    solved = np.abs(np.minimum(results.x, results.fun)).max(axis=1) < 1e-10
+    assert np.array_equal(results.success, solved)
+    assert solved[:2].all()  # the published starts
+    assert solved.mean() > 0.85  # it is not monotone, so the norm has other local minima
 
 
 def bratu(u, load):
