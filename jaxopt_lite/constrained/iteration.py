@@ -1,0 +1,279 @@
+"""The iteration that all constrained methods share.
+
+A step evaluates one trial point, keeps it or not, judges the result and plans the next trial. A
+method supplies the keeping and the planning. Stopping and feasibility restoration are common.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.constrained.model import Model, evaluate
+from jaxopt_lite.constrained.optimality import Errors, Patience, measure
+from jaxopt_lite.constrained.position import Position, Scales
+from jaxopt_lite.constrained.problem import Active, Constrained, count
+from jaxopt_lite.constrained.restoration import Restoration
+from jaxopt_lite.core.control import all_finite, select, when
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.method import Progress
+from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.status import RUNNING, Status, first_status
+from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.unconstrained.request import Request
+
+# The largest dense problem: a step then takes seconds, and the Jacobian 256 MiB in float64.
+MAX_VARIABLES, _MAX_JACOBIAN = 2000, 2**25
+
+_PATIENCE = 3  # idle iterations after which rounding is taken to have the last word
+_MAX_RESTARTS = 2  # of a method that is stuck at a feasible point
+_MAX_DETOURS = 30  # restarts and restorations in all
+_MAX_STANDSTILL = 12  # iterations in a row that move `x` by no more than rounding
+
+
+class Attempt(NamedTuple):
+    """What came of the last trial.
+
+    Attributes:
+        accepted: Whether it is now the position.
+        fresh: Whether the method has just started, so that there was no step to it.
+        trial: The model there, or the position's own if it was not finite.
+        rise: The change of the objective; infinite if the trial was not finite.
+        errors: The position's errors in the KKT conditions.
+        detours: How often the method has been stuck.
+    """
+
+    accepted: Array
+    fresh: Array
+    trial: Model
+    rise: Array
+    errors: Errors
+    tol: Array
+    detours: Array
+
+
+class Proposal(NamedTuple):
+    """The next trial.
+
+    Attributes:
+        stuck: Whether the method can do no more from here.
+        complete: Whether the position ends an iteration; `None` if every accepted trial does.
+        final: Whether to end the solve if stuck, and not to restore or restart.
+    """
+
+    x: Array
+    y: Array
+    stuck: Array
+    complete: Array | None = None
+    final: bool = False
+
+
+class Course(NamedTuple):
+    """What to evaluate next, and to what end. A `fresh` point is taken on trust."""
+
+    x: Array
+    y: Array
+    fresh: Array
+    restoring: Array
+
+
+class State(NamedTuple):
+    """A solve in flight. `y` and `active` belong to `progress.x`, and `own` to the method."""
+
+    progress: Progress
+    y: Array
+    active: Active
+    model: Model
+    scales: Scales
+    course: Course
+    own: Any
+    restoration: Restoration
+    patience: Patience
+    detours: Array
+    restarts: Array
+    standstill: Array
+
+
+@dataclass(frozen=True)
+class ConstrainedMethod(MinimizeMethod):
+    """A method for `minimize` with `eq` or `leq`."""
+
+    takes_bounds: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
+    steps_per_iteration: ClassVar[int] = 8
+
+    @abstractmethod
+    def start(self, here: Position) -> Any:
+        """Return the method's own state at the start, or after a restoration."""
+
+    @abstractmethod
+    def accepts(self, here: Position, own: Any, trial: Model, rise: Array) -> Array:
+        """Say whether to move to a trial point, at which the objective is higher by `rise`."""
+
+    @abstractmethod
+    def propose(self, here: Position, own: Any, last: Attempt) -> tuple[Any, Proposal]:
+        """Return the method's next state and trial."""
+
+    def entry(self, problem: Constrained, x: Array, distance: Array | float) -> Array:
+        """Return the point to start from, given one in the box and its infeasibility up to 1."""
+        return x
+
+    def multipliers(self, here: Position, own: Any, y: Array, constraints: Array) -> Array:
+        """Return the multipliers at a trial point, for which `y` were proposed."""
+        return y
+
+    def curvature(self, here: Position, trial: Model, fresh: Array) -> Any:
+        """Return the Hessian to use at a trial point."""
+        return trial.hessian
+
+    def dense_size(self, request: Request) -> int:
+        """Return the order of the largest matrix that a step factors."""
+        return request.size
+
+    def fits(self, request: Request) -> bool:
+        """Say whether the matrices may be formed."""
+        entries = request.size * (count(request.eq) + count(request.leq))
+        return self.dense_size(request) <= MAX_VARIABLES and entries <= _MAX_JACOBIAN
+
+    def formulate(self, request: Request) -> Constrained:
+        """Return the dense problem, or refuse one that is too large."""
+        self.check(request)
+        if not self.fits(request):
+            raise ValueError(
+                f"`method` {self.name!r} would factor a matrix of order "
+                f"{self.dense_size(request):,} for {request.size:,} variables and "
+                f"{count(request.eq) + count(request.leq):,} constraints; its limits are order "
+                f"{MAX_VARIABLES:,} and {_MAX_JACOBIAN:,} entries of the Jacobian. Use "
+                "`method='augmented-lagrangian'`, which goes matrix-free."
+            )
+        return Constrained(request=request)
+
+    def init(self, problem: Constrained) -> State:
+        """Make the start the first trial point."""
+        model = Model.blank(problem, self.entry(problem, problem.request.start, 1.0))
+        scales = Scales.blank(model)
+        shapes = jax.eval_shape(
+            lambda *parts: self.start(Position(*varying(parts))), problem, model, scales
+        )
+        y = model.y if problem.guess is None else problem.guess
+        nowhere, zero = jnp.zeros(model.x.shape, bool), jnp.zeros((), jnp.int32)
+        return State(
+            Progress.start(model.x),
+            model.y,
+            Active(jnp.asarray(problem.equal), nowhere, nowhere),
+            model,
+            scales,
+            Course(model.x, y, jnp.asarray(True), jnp.asarray(False)),
+            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+            Restoration.blank(model),
+            Patience.start(problem.dtype),
+            zero,
+            zero,
+            zero,
+        )
+
+    def step(self, problem: Constrained, state: State, tol: Array) -> State:
+        """Try the trial point, judge the position, and plan the next trial."""
+        before, (_, _, fresh, restoring) = state.progress, state.course
+        here, last = self._try(problem, state, tol)
+        own = select(fresh, self.start(here), state.own)
+        own, plan = self.propose(here, own, last)
+        stepped = last.accepted & ~fresh
+        complete = stepped if plan.complete is None else jnp.where(restoring, stepped, plan.complete)
+
+        still = here.is_negligible(here.model.x - lax.stop_gradient(state.model.x))
+        standstill = jnp.where(fresh | (stepped & ~still), 0, state.standstill + complete)
+        stuck = plan.stuck | ~all_finite(plan[:2]) | (standstill >= _MAX_STANDSTILL)
+        stuck &= ~restoring
+        lenient = measure(here, tol, lenient=True)
+        feasible = lenient.feasibility <= tol
+        onward = Course(plan.x, plan.y, jnp.asarray(False), jnp.asarray(False))
+        course, restoration, hopeless = self._steer(here, state, last, onward, stuck, feasible)
+
+        patience = state.patience.after(lenient.worst, here.model.value, tol)
+        patience = select(complete, patience, state.patience)
+        at_limit = (stuck | (patience.idle >= _PATIENCE)) & (lenient.worst <= tol)
+        errors = select(at_limit, lenient, last.errors)
+        detours, restarts = state.detours + stuck, state.restarts + (stuck & feasible)
+        spent = (restarts > _MAX_RESTARTS) | (detours > _MAX_DETOURS)
+        lost = fresh & ~last.accepted
+        status = first_status(
+            (lost & (before.nfev == 0), Status.NONFINITE),
+            (~restoring & (errors.worst <= tol), Status.CONVERGED),
+            (feasible & _runs_away(here), Status.UNBOUNDED),
+            (hopeless & (lenient.feasibility > jnp.sqrt(tol)), Status.INFEASIBLE),
+            (hopeless | lost | (stuck & plan.final) | spent, Status.STALLED),
+        )
+        shown = complete | (before.nfev == 0) | (status != RUNNING)
+        x, value, error, y, active = select(
+            shown,
+            (here.live.x, here.model.value, errors.worst, here.live.y, errors.active),
+            (before.x, before.value, before.optimality, state.y, state.active),
+        )
+        nit = before.nit + (shown & (complete | stepped))
+        error = jnp.where(status == Status.NONFINITE.value, jnp.inf, lax.stop_gradient(error))
+        progress = Progress(x, value, error, status, nit, before.nfev + 1)
+        rest = (course, own, restoration, lax.stop_gradient(patience), detours, restarts, standstill)
+        return State(progress, y, active, here.live, here.scales, *rest)
+
+    def _try(self, problem: Constrained, state: State, tol: Array) -> tuple[Position, Attempt]:
+        """Evaluate the trial point, and move there if the method or the restoration agrees."""
+        x, y, fresh, restoring = state.course
+
+        def multipliers(constraints: Array) -> Array:
+            own = jnp.where(fresh, y, self.multipliers(here, state.own, y, constraints))
+            return jnp.where(restoring, state.restoration.multipliers(problem, constraints), own)
+
+        here = Position(problem, state.model, state.scales)
+        live, finite = evaluate(problem, x, (~restoring).astype(x.dtype), multipliers)
+        live = select(finite, live, state.model)
+        trial = lax.stop_gradient(live)
+        live = live._replace(hessian=self.curvature(here, trial, fresh | restoring))
+        rise = jnp.where(finite, here.rise(trial), jnp.inf)
+        restored = state.restoration.accepts(here, trial)
+        better = jnp.where(restoring, restored, self.accepts(here, state.own, trial, rise))
+        accepted = finite & (fresh | better)
+        here = Position(problem, select(accepted, live, state.model), state.scales)
+        here.rescale(reweigh=fresh)
+        return here, Attempt(accepted, fresh, trial, rise, measure(here, tol), tol, state.detours)
+
+    def _steer(
+        self,
+        here: Position,
+        state: State,
+        last: Attempt,
+        onward: Course,
+        stuck: Array,
+        feasible: Array,
+    ) -> tuple[Course, Restoration, Array]:
+        """Pass between the method and restoration. Also say whether restoration has failed."""
+        restoring, unchanged = state.course.restoring, (onward, state.restoration, jnp.asarray(False))
+
+        def detour() -> tuple[Course, Restoration, Array]:
+            going, x, trusted, failed = state.restoration.propose(here, last.accepted)
+            resume = feasible | (restoring & state.restoration.is_done(here))
+            distance = jnp.minimum(here.infeasibility(here.model.constraints), 1)
+            entry = self.entry(here.problem, here.live.x, distance)
+            x = jnp.where(restoring & all_finite(x), x, here.live.x)
+            y = jnp.where(restoring, 0, here.live.y)
+            course = Course(jnp.where(resume, entry, x), y, resume | stuck | trusted, ~resume)
+            begun = select(resume, state.restoration, state.restoration.begin(here))
+            return course, select(restoring, going, begun), restoring & failed & ~resume
+
+        return when(restoring | stuck, detour, unchanged)
+
+    def solution(self, problem: Constrained, state: State) -> Solution:
+        """Return the point, with multipliers for the active rows alone."""
+        y = jnp.where(state.active.rows, state.y, 0)
+        return Solution(jnp.concatenate([state.progress.x, y]), state.active)
+
+
+def _runs_away(here: Position) -> Array:
+    """Say whether the objective is still falling beyond any size that a solution could have."""
+    model, largest = here.model, float(jnp.finfo(here.model.x.dtype).max)
+    far = min(1e20, largest**0.35) * jnp.maximum(1, jnp.abs(here.problem.request.x0).max())
+    falling = (jnp.abs(model.x) > far) & (model.gradient * jnp.sign(model.x) < 0)
+    return jnp.any(falling) | (model.value < -(largest**0.8))

@@ -1,0 +1,107 @@
+"""How far a point is from meeting the KKT conditions, whatever the units of `x`, `f` and `c`.
+
+Each residual is compared with the terms that it is a sum of. So the measure is a backward error:
+the share by which the data or the point would have to change for the conditions to hold.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.constrained.position import ROUNDINGS, Position
+from jaxopt_lite.constrained.problem import Active
+from jaxopt_lite.linalg.norms import safe_divide
+
+# Terms that stem from moving `x` or `y` count this much: ill-conditioning amplifies their share.
+_INDIRECT = 0.01
+
+# A variable whose terms all vanish is measured against this share of the others'.
+_BACKGROUND = 1e-3
+
+# A violation is also held to `tol` in the user's own units, down to this many roundings.
+_ABSOLUTE_ROUNDINGS = 64
+
+
+class Errors(NamedTuple):
+    """Relative errors in the KKT conditions, and the active set that goes with them."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    active: Active
+
+    @property
+    def worst(self) -> Array:
+        """The result's `optimality`."""
+        return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
+
+
+def measure(here: Position, tol: Array, *, lenient: bool = False) -> Errors:
+    """Judge the model's point and multipliers.
+
+    A variable that tends to 0 has no size of its own, so a sliver of the largest that it has had
+    stands in. `lenient` takes all of that, for an iteration that rounding has brought to a halt:
+    `exp(x) - 1` rounds far worse near 0 than its derivatives show.
+    """
+    model, products, problem, box = here.model, here.products, here.problem, here.box
+    eps, reach = jnp.finfo(tol.dtype).eps, here.scales.reach
+    span = jnp.maximum(reach, jnp.where(problem.request.x0 == 0, jnp.minimum(reach.max(), 1), 0))
+    size = jnp.abs(model.x) + (4 if lenient else eps**0.4) * span
+
+    slope = model.gradient + products.pull(model.y)
+    indirect = products.pull_size(jnp.abs(model.y)) + products.curve_size(size)
+    terms = jnp.abs(model.gradient) + _INDIRECT * indirect
+    terms += _BACKGROUND * jnp.max(terms * safe_divide(size, size.max()))
+    force = safe_divide(jnp.abs(slope), terms)
+    # What pushes a variable against a bound that it has reached is that bound's multiplier.
+    room = jnp.where(slope > 0, model.x - box.lower, box.upper - model.x)
+    distance = jnp.where(jnp.isfinite(room), _share(room, _INDIRECT * size), jnp.inf)
+
+    rows = products.push_size(size)
+    gap = _share(jnp.abs(model.constraints), _INDIRECT * rows)
+    absolute = jnp.maximum(1, _ABSOLUTE_ROUNDINGS * eps / jnp.maximum(tol, eps) * rows)
+    allowed = jnp.minimum(_INDIRECT * rows, absolute)
+    violation = _share(jnp.abs(problem.excess(model.constraints)), allowed)
+    pull = jnp.abs(model.y) * products.push_size(safe_divide(1, terms))
+    loose = jnp.where(problem.equal, 0, jnp.where(model.y < 0, pull, jnp.minimum(gap, pull)))
+
+    # A multiplier that cannot be told from zero makes its constraint count as slack.
+    weak = jnp.clip(tol, eps**0.5, 1e-2) ** 0.75
+    held = (force > jnp.maximum(distance, weak)) | (box.lower == box.upper)
+    binding = (model.y > 0) & (pull > jnp.maximum(gap, weak))
+    active = Active(problem.equal | binding, held & (slope >= 0), held & (slope < 0))
+    rounding = ROUNDINGS * eps / _INDIRECT
+    errors = (jnp.minimum(force, distance), violation, loose)
+    stationarity, feasibility, complementarity = (
+        jnp.maximum(jnp.max(error) - rounding, 0) for error in errors
+    )
+    return Errors(stationarity, feasibility, complementarity, active)
+
+
+def _share(part: Array, rest: Array) -> Array:
+    return safe_divide(part, part + rest)
+
+
+class Patience(NamedTuple):
+    """The least error and objective of late, and the iterations since either fell."""
+
+    error: Array
+    value: Array
+    idle: Array
+
+    @classmethod
+    def start(cls, dtype: jnp.dtype) -> "Patience":
+        """Begin to count."""
+        worst = jnp.full((), jnp.inf, dtype)
+        return cls(worst, worst, jnp.zeros((), jnp.int32))
+
+    def after(self, error: Array, value: Array, tol: Array) -> "Patience":
+        """Count an iteration. Only those with `error <= tol` can be idle."""
+        gained = (error < 0.9 * self.error) | (value < self.value - tol * jnp.abs(value))
+        near = error <= tol
+        return Patience(
+            jnp.where(near, jnp.minimum(error, self.error), jnp.inf),
+            jnp.where(near, jnp.minimum(value, self.value), jnp.inf),
+            jnp.where(near & ~gained, self.idle + 1, 0),
+        )

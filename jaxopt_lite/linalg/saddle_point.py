@@ -1,0 +1,184 @@
+"""Newton's system of a constrained problem, `[H J'; J -D]`, with its inertia corrected.
+
+The step leads downhill only if `H + J' D^-1 J` is positive definite. JAX has no LDL' to read that
+from, and `D` may be zero. So a moderate part of each row's stiffness `1 / D` is added to `H`,
+which changes no solution: Cholesky's method then proves the inertia, and a Schur complement
+supplies the rest of the stiffness (Golub and Greif, SIAM J. Sci. Comput. 24, 2003).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxopt_lite.core.control import all_finite, fori_loop, while_loop
+from jaxopt_lite.linalg.norms import safe_divide
+
+# Up to this size, arithmetic across the lanes of a batch beats a library call in each.
+_SMALL = 12
+
+# Ipopt's schedule for the shift: the first, the share of the last to try next, and the growth.
+_FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
+_MAX_ATTEMPTS = 60
+
+# A variable without curvature is given this share of the metric's, to set the rows' scale.
+_LEAST_CURVATURE = 1e-2
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return `left @ right` for a matrix `left`; written out if small, so that it fuses."""
+    if max(*left.shape, *right.shape) > _SMALL:
+        return left @ right
+    if right.ndim == 1:
+        return jnp.sum(left * right[None, :], axis=1)
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+def inverse_factor(matrix: Array) -> tuple[Array, Array]:
+    """Return `R` with `R'R` the inverse, or else zero, and whether the matrix is definite."""
+    n = len(matrix)
+    identity = jnp.eye(n, dtype=matrix.dtype)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rows, k)
+        row *= lax.rsqrt(lax.dynamic_index_in_dim(row, k, axis=1))
+        index = jnp.arange(n)[:, None]
+        return jnp.where(index == k, row, jnp.where(index > k, rows - row.T[:n] * row, rows))
+
+    if n <= _SMALL:
+        inverse = fori_loop(0, n, eliminate, jnp.concatenate([matrix, identity], axis=1))[:, n:]
+    else:
+        inverse = solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    noise = 2 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    definite = all_finite(inverse) & jnp.all(noise * jnp.diagonal(inverse) ** 2 < 1)
+    return jnp.where(definite, inverse, 0), definite
+
+
+def curvatures(hessian: Array, metric: Array) -> Array:
+    """Return a positive size for each variable's curvature, by one pass of Ruiz's scaling."""
+    root = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + _LEAST_CURVATURE * metric)
+    return root * jnp.maximum(root, jnp.max(jnp.abs(hessian) / root[None, :], axis=1))
+
+
+def compliances(jacobian: Array, curvature: Array) -> Array:
+    """Return about how far each row yields to a unit multiplier; 1 for a row of zeros."""
+    compliance = product(jacobian**2, 1 / curvature)
+    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, 1)
+
+
+def next_shift(shift: Array, last: Array) -> Array:
+    """Return the shift to try after `shift` has failed. `last` sufficed for an earlier matrix."""
+    least = jnp.finfo(shift.dtype).eps ** 1.25
+    first = jnp.where(last > 0, jnp.maximum(_RELAX * last, least), _FIRST_SHIFT)
+    return jnp.maximum(_GROWTH * shift, first)
+
+
+class Shifts(NamedTuple):
+    """The shift that the current matrix needed, and the last positive one before that matrix."""
+
+    needed: Array
+    earlier: Array
+
+    def after(self, moved: Array, backtracked: Array) -> "Shifts":
+        """Pass to the next matrix if `moved`. A step that was too long asks for a larger shift."""
+        remembered = self.needed * jnp.where(backtracked, _GROWTH, 1)
+        return self._replace(earlier=jnp.where(moved & (self.needed > 0), remembered, self.earlier))
+
+
+class SaddlePoint(NamedTuple):
+    """The factors of the system.
+
+    Attributes:
+        hessian: `H` with the shift.
+        jacobian: `J`.
+        stiffness: The part of `1 / D` that was added to `H`.
+        rest: The share of each multiplier that the Schur complement supplies.
+        softness: `rest * D`.
+        inverse: The inverse factor of `H` with that stiffness.
+        kept: The rows in the Schur complement; `None` for all.
+        border: Their `rest * J`, times the transposed `inverse`.
+        schur: The inverse factor of the Schur complement.
+        shift: The multiple of the metric that `H` needed.
+    """
+
+    hessian: Array
+    jacobian: Array
+    stiffness: Array
+    rest: Array
+    softness: Array
+    inverse: Array
+    kept: Array | None
+    border: Array
+    schur: Array
+    shift: Array
+
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve `H x + J'y = top`, `J x - D y = bottom`, and refine once."""
+        x, y, extra = self._substitute(top, bottom, jnp.zeros_like(bottom))
+        gap = bottom - product(self.jacobian, x)
+        # In terms of `y = extra - stiffness * gap`, no product with an infinite `D` is needed.
+        left = top - product(self.hessian, x) - product(self.jacobian.T, y)
+        dx, dy, _ = self._substitute(left, jnp.zeros_like(gap), self.rest * gap + extra)
+        return x + dx, y + dy
+
+    def _substitute(self, top: Array, bottom: Array, defect: Array) -> tuple[Array, Array, Array]:
+        kept = slice(None) if self.kept is None else self.kept
+        half = product(self.inverse, top + product(self.jacobian.T, self.stiffness * bottom))
+        right = product(self.border, half) - (self.rest * bottom + defect)[kept]
+        unknown = product(self.schur.T, product(self.schur, right))
+        x = product(self.inverse.T, half - product(self.border.T, unknown))
+        if self.kept is not None:
+            unknown = jnp.zeros_like(bottom).at[kept].set(unknown)
+        y = self.rest * unknown + self.stiffness * (product(self.jacobian, x) - bottom)
+        return x, y, self.softness * unknown
+
+
+def factorize(
+    hessian: Array, jacobian: Array, softness: Array, metric: Array, least: Array, last: Array
+) -> SaddlePoint:
+    """Factor the system, adding to `H` as small a multiple of `diag(metric)` as will do.
+
+    Args:
+        hessian: `H`, symmetric.
+        jacobian: `J`, of any rank.
+        softness: The diagonal of `D`: 0 for an equality, infinite for a row to ignore.
+        metric: A typical curvature for each variable.
+        least: The first multiple to try.
+        last: The last positive one that an earlier matrix needed, or 0.
+    """
+    (m, n), eps = jacobian.shape, jnp.finfo(hessian.dtype).eps
+    compliance = compliances(jacobian, curvatures(hessian, metric * (1 + least)))
+    softness = jnp.maximum(softness, eps**0.75 * compliance)  # for dependent rows
+    kept = None
+    if m > 2 * n + _SMALL:  # No more than `n` rows can be independent: keep the stiffest.
+        kept = lax.top_k(compliance / softness, 2 * n)[1]
+        compliance = jnp.zeros_like(compliance).at[kept].set(compliance[kept])
+
+    def give(attempt: Array) -> Array:
+        # More stiffness proves more, but drowns more of `H`. So it is only the second attempt.
+        return jnp.where(attempt == 1, eps**0.5, eps**0.3) * compliance
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, shift = carry[0] + 1, carry[1]
+        shift = jnp.where(count < 2, shift, next_shift(shift, last))
+        stiff = product(jacobian.T, jacobian / (softness + give(count))[:, None])
+        return count, shift, *inverse_factor(hessian + jnp.diag(shift * metric) + stiff)
+
+    count, shift, inverse, _ = while_loop(
+        lambda carry: ~carry[3] & (carry[0] < _MAX_ATTEMPTS),
+        attempt,
+        (jnp.asarray(-1, jnp.int32), least, jnp.zeros_like(hessian), jnp.asarray(False)),
+    )
+    slack = give(count)
+    stiffness = 1 / (softness + slack)
+    rest, softness = slack * stiffness, slack / (1 + safe_divide(slack, softness))
+    rows = slice(None) if kept is None else kept
+    border = product((rest[:, None] * jacobian)[rows], inverse.T)
+    schur = product(border, border.T)
+    schur += jnp.diag(softness[rows] + 16 * eps * jnp.diagonal(schur))
+    shifted = hessian + jnp.diag(shift * metric)
+    factor = inverse_factor(schur)[0]
+    return SaddlePoint(
+        shifted, jacobian, stiffness, rest, softness, inverse, kept, border, factor, shift
+    )
