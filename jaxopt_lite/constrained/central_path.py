@@ -164,9 +164,12 @@ class NewtonStep(NamedTuple):
 
 
 def newton_step(
-    here: Position, pairs: Pairs, barrier: Array, correction: Array, shift: Array
+    here: Position, pairs: Pairs, barrier: Array, correction: Array, least: Array, last: Array
 ) -> NewtonStep:
-    """Solve the primal-dual system, with `correction` added to the rows."""
+    """Solve the primal-dual system, with `correction` added to the rows.
+
+    The Hessian is shifted by `least` or more; `last` sufficed for an earlier one.
+    """
     scales, equal, present = here.scales, here.problem.equal, _present(here)
     gaps, duals, _ = lax.stop_gradient(pairs)
     divisors = jnp.where(present, duals, 1)
@@ -176,7 +179,7 @@ def newton_step(
     _, *stiffness = _parts(here, duals / gaps)
     softness, free = _parts(here, gaps / divisors)[0], here.box.lower < here.box.upper
     system = newton_system(
-        here, stiffness[0] + stiffness[1], softness, free, scales.metric, 0 * shift, shift
+        here, stiffness[0] + stiffness[1], softness, free, scales.metric, least, last
     )
     y, slope = _stationarity(here, pairs, barrier)
     _, lower, upper = _parts(here, shortfall / gaps)
@@ -188,6 +191,9 @@ def newton_step(
     _, lower, upper = _parts(here, (shortfall - duals * d_gaps) / gaps)
     d_duals = _listed(here, dy, lower, upper)
 
+    # The shift's force is no part of the problem. Left in the multipliers, it would raise the
+    # Hessian's curvature, and with that the next shift.
+    dy += jnp.where(equal, system.reaction(system.shift * scales.metric * dx), 0)
     # Inconsistent rows get a least-squares step, but multipliers that mean nothing.
     missed = here.beyond_noise(rows + here.products.push(dx) + slacks) * scales.weights
     usual = scales.objective + jnp.max(jnp.abs(y) / scales.weights)

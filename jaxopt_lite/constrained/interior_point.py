@@ -16,7 +16,7 @@ from jaxopt_lite.constrained.problem import Constrained
 from jaxopt_lite.constrained.settings import require_positive
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.linalg.saddle_point import Shifts
+from jaxopt_lite.linalg.saddle_point import Shifts, next_damping
 
 _PUSH = 0.01  # how far inside its bounds a start is put, as a share of the nearest length
 _MIN_LENGTH = 1e-7  # of a step, as a share of the longest that the bounds allow
@@ -31,6 +31,7 @@ class Search(NamedTuple):
         planned: Those at the trial point.
         barrier: The weight of the logarithms.
         shifts: The multiples of the metric that the Hessian has needed.
+        damping: The least such multiple to use.
         share: The backtracking factor.
         corrected: Whether the trial is a second-order correction.
         length: The share of Newton's step that the trial takes.
@@ -43,6 +44,7 @@ class Search(NamedTuple):
     barrier: Array
     filter: Filter
     shifts: Shifts
+    damping: Array
     share: Array
     corrected: Array
     length: Array
@@ -101,7 +103,7 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         pairs = path.first_pairs(here, barrier)
         empty = Filter.start(pairs.infeasibility)
         zero, one, no = jnp.zeros_like(barrier), jnp.ones_like(barrier), jnp.asarray(False)
-        return Search(pairs, pairs, barrier, empty, Shifts(zero, zero), one, no, one, zero, no.astype(jnp.int32))
+        return Search(pairs, pairs, barrier, empty, Shifts(zero, zero), zero, one, no, one, zero, no.astype(jnp.int32))
 
     def accepts(self, here: Position, own: Search, trial: Model, rise: Array) -> Array:
         """Ask the filter."""
@@ -127,16 +129,18 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         curvature -= (1 / own.length - 1) * path.residuals(here, here.model.constraints, pairs)
         correction = jnp.where(correct, lax.stop_gradient(curvature), 0)
         shifts = own.shifts.after(moved, own.share < 1)
-        newton = path.newton_step(here, pairs, barrier, correction, shifts.earlier)
+        used = jnp.maximum(own.shifts.needed, own.damping)
+        damping = jnp.where(moved, next_damping(own.damping, used, own.share), own.damping)
+        newton = path.newton_step(here, pairs, barrier, correction, damping, shifts.earlier)
         length = share * newton.longest
         x, y, planned = newton.take(here, pairs, length)
 
         short = jnp.where(moved, jnp.where(own.length < _SHORT, own.short + 1, 0), own.short)
         jammed = (short >= _MAX_SHORT) & (last.errors.feasibility > last.tol)
-        shifts = shifts._replace(needed=newton.shift)
+        shifts = shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0))
         slope = jnp.where(correct, own.slope, newton.slope)
         search = Search(
-            pairs, planned, barrier, filter_, shifts, share, correct, length, slope, short
+            pairs, planned, barrier, filter_, shifts, damping, share, correct, length, slope, short
         )
         return search, Proposal(x, y, jammed | (share < _MIN_LENGTH))
 

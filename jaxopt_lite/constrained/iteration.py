@@ -121,7 +121,7 @@ class ConstrainedMethod(MinimizeMethod):
         """Return the point to start from, given one in the box and its infeasibility up to 1."""
         return x
 
-    def multipliers(self, here: Position, own: Any, y: Array, constraints: Array) -> Array:
+    def estimates(self, here: Position, own: Any, y: Array, constraints: Array) -> Array:
         """Return the multipliers at a trial point, for which `y` were proposed."""
         return y
 
@@ -224,7 +224,7 @@ class ConstrainedMethod(MinimizeMethod):
         x, y, fresh, restoring = state.course
 
         def multipliers(constraints: Array) -> Array:
-            own = jnp.where(fresh, y, self.multipliers(here, state.own, y, constraints))
+            own = jnp.where(fresh, y, self.estimates(here, state.own, y, constraints))
             return jnp.where(restoring, state.restoration.multipliers(problem, constraints), own)
 
         here = Position(problem, state.model, state.scales)

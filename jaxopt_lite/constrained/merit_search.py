@@ -20,15 +20,12 @@ from jaxopt_lite.constrained.subproblem import (
 )
 from jaxopt_lite.core.control import select, when
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.saddle_point import Shifts
+from jaxopt_lite.linalg.saddle_point import Shifts, next_damping
 from jaxopt_lite.unconstrained.request import Request
 
 _MIN_LENGTH = 1e-9
 _BACKTRACK = (0.1, 0.5)  # the least and largest factors of a failed length
 _MAX_STRETCH = 10.0  # of a step that only a shift has limited, in units of the variables
-
-# A step cut below `_SHORT` raises the least shift of the next, as in Levenberg's method.
-_SHORT, _FIRST_DAMPING, _DAMPING_GROWTH = 0.1, 1e-3, 10.0
 
 # After so many steps in a row that each leave this share of the violation, restoration takes over.
 _MAX_FUTILE, _FUTILE = 8, 0.99
@@ -133,12 +130,9 @@ class MeritSearch(ConstrainedMethod):
 
 def _moved(here: Position, own: Search) -> Search:
     """Draw the lessons of the step just taken."""
-    raised = jnp.maximum(_DAMPING_GROWTH * jnp.maximum(own.damping, own.step.shift), _FIRST_DAMPING)
-    relaxed = jnp.where(own.damping > _FIRST_DAMPING**2, own.damping / _DAMPING_GROWTH, 0)
-    damping = jnp.where(own.length == 1, relaxed, own.damping)
     expected = (1 - own.length) * own.infeasibility + own.length * here.infeasibility(own.step.rows)
     return own._replace(
         shifts=own.shifts.after(jnp.asarray(True), own.length < 1),
-        damping=jnp.where(own.length < _SHORT, raised, damping),
+        damping=next_damping(own.damping, own.step.shift, own.length),
         futile=jnp.where(expected > _FUTILE * own.infeasibility, own.futile + 1, 0),
     )

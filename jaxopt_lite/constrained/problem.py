@@ -141,10 +141,11 @@ class Constrained(Problem):
 
     def structured(self, rows: Array, lower: Array, upper: Array) -> Multipliers:
         """Give a number for each row and each bound the user's structures."""
+        parts = rows[: self.equalities], rows[self.equalities :]
         eq, leq = (
             None if program is None else Layout.of(program.output).unravel(part)
             for program, part in zip(
-                (self.request.eq, self.request.leq), jnp.split(rows, [self.equalities]), strict=True
+                (self.request.eq, self.request.leq), parts, strict=True
             )
         )
         return Multipliers(eq, leq, self.unravel(lower), self.unravel(upper))

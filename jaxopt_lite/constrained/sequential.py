@@ -138,7 +138,7 @@ class SequentialMethod(ConstrainedMethod):
         count = search.failures
         return Sequence(stage, search, zeros, count, count, ceiling, one * jnp.inf, count)
 
-    def multipliers(self, here: Position, own: Sequence, y: Array, constraints: Array) -> Array:
+    def estimates(self, here: Position, own: Sequence, y: Array, constraints: Array) -> Array:
         """Return the slopes of `psi`. Within their rounding, Newton's prediction `y` is better."""
         slopes = self.slopes(here.problem, own.stage, constraints, here.model.constraints)
         return here.problem.excess(jnp.where(jnp.abs(y - slopes) <= own.blur, y, slopes))

@@ -22,6 +22,9 @@ _SMALL = 12
 _FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
 _MAX_ATTEMPTS = 60
 
+# A step cut below `_SHORT` raises the least shift of the next, as in Levenberg's method.
+_SHORT, _FIRST_DAMPING, _DAMPING_GROWTH, _MAX_DAMPING = 0.2, 1e-3, 10.0, 1e3
+
 # A variable without curvature is given this share of the metric's, to set the rows' scale.
 _LEAST_CURVATURE = 1e-2
 
@@ -86,6 +89,13 @@ class Shifts(NamedTuple):
         return self._replace(earlier=jnp.where(moved & (self.needed > 0), remembered, self.earlier))
 
 
+def next_damping(damping: Array, shift: Array, length: Array) -> Array:
+    """Return the least shift of the next step, after one with `shift` was cut to `length`."""
+    raised = jnp.maximum(_DAMPING_GROWTH * shift, _FIRST_DAMPING)
+    relaxed = jnp.where(damping > _FIRST_DAMPING**2, damping / _DAMPING_GROWTH, 0)
+    return jnp.where(length < _SHORT, jnp.minimum(raised, _MAX_DAMPING), jnp.where(length == 1, relaxed, damping))
+
+
 class SaddlePoint(NamedTuple):
     """The factors of the system.
 
@@ -121,6 +131,11 @@ class SaddlePoint(NamedTuple):
         left = top - product(self.hessian, x) - product(self.jacobian.T, y)
         dx, dy, _ = self._substitute(left, jnp.zeros_like(gap), self.rest * gap + extra)
         return x + dx, y + dy
+
+    def reaction(self, force: Array) -> Array:
+        """Return roughly the multipliers with which the rows take up a force."""
+        zeros = jnp.zeros_like(self.rest)
+        return self._substitute(force, zeros, zeros)[1]
 
     def _substitute(self, top: Array, bottom: Array, defect: Array) -> tuple[Array, Array, Array]:
         kept = slice(None) if self.kept is None else self.kept

@@ -1,0 +1,198 @@
+"""The known hard cases, and the faults that users of other libraries have met, across methods."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxopt_lite as jl
+from tests.constrained.quadrics import (
+    DEEP,
+    assert_kkt,
+    assert_solves,
+    convex_methods,
+    general_methods,
+    methods,
+    pose,
+    solve,
+)
+
+INF = np.inf
+
+
+def bowl(x, y, z):
+    return (x - 2) ** 2 + (y - 1) ** 2 + z**2
+
+
+def circle(x, y, z):
+    return x**2 + y**2 - 1
+
+
+def line(x, y, z):
+    return x + y - 1
+
+
+@convex_methods
+def test_a_far_infeasible_start_is_solved(method):
+    assert_solves(pose(bowl, [40, -70, 9], leq=[circle]), method, np.array([2, 1]) / 5**0.5)
+
+
+@general_methods
+def test_inconsistent_linearised_constraints_are_overcome(method):
+    # At the start they read `d <= 0` and `2 d >= 3`.
+    rows = [lambda x, y, z: x + y - 1, lambda x, y, z: 4 - x**2]
+    p = pose(bowl, [1, 0, 0], leq=rows, lower=[-INF, 0, -INF], upper=[INF, 0, INF])
+    result = solve(p, method)
+    if result.success:
+        assert_allclose(result.x[0], -2, atol=1e-6)
+    else:  # the violation has a local minimum between 1 and 2
+        assert result.status == jl.Status.INFEASIBLE
+        assert_allclose(result.x[0], max(np.roots([4, 0, -14, -2])), atol=1e-4)
+    rows = [lambda x, y, z: x * y - 1, lambda x, y, z: x - y]
+    assert_kkt(p := pose(bowl, [1, -1, 0], eq=rows), solve(p, method))
+
+
+@general_methods
+def test_a_start_where_every_gradient_vanishes_is_left(method):
+    p = pose(lambda x, y, z: x**2 + 2 * y**2 + z**2, 0, eq=[circle])
+    assert_kkt(p, solve(p, method))
+
+
+@methods(*DEEP, "trust-sqp", "filter-sqp")
+def test_full_steps_are_taken_in_spite_of_the_maratos_effect(method):
+    p = pose(lambda x, y, z: 2 * circle(x, y, z) - x + z**2, [np.cos(0.3), np.sin(0.3), 0], [circle])
+    result = assert_solves(p, method, [1, 0])
+    errors = np.linalg.norm(result.history.x[: result.nit + 1] - np.array([1, 0, 0]), axis=1)
+    assert result.nit <= 6
+    assert np.all(errors[2:] <= np.maximum(10 * errors[1:-1] ** 2, 1e-9))
+
+
+@general_methods
+def test_the_waechter_biegler_example_is_solved(method):
+    rows = [lambda x, y, z: x**2 - y - 1, lambda x, y, z: x - z - 0.5]
+    p = pose(lambda x, y, z: x, [-2, 3, 1], eq=rows, lower=[-INF, 0, 0])
+    assert_solves(p, method, [1, 0, 0.5])
+
+
+@convex_methods
+@pytest.mark.parametrize("kind", ["eq", "leq"])
+def test_duplicated_and_dependent_rows_are_solved(method, kind):
+    for factor in (1, 0.3):
+        rows = [line, lambda *x, factor=factor: factor * line(*x)]
+        assert_solves(pose(bowl, [3, 3, 1], **{kind: rows}), method, [1, 0, 0])
+
+
+@general_methods
+def test_an_indefinite_hessian_leads_to_a_minimum(method):
+    p = pose(lambda x, y, z: z**2 - 2 * x**2 - y**2, [0.1, 0.2, 1], leq=[circle])
+    assert_allclose(solve(p, method).fun, -2, atol=1e-6)
+    assert_solves(pose(lambda x, y, z: z**2 - x * y, [3, 0, 1], eq=[line]), method, [0.5, 0.5])
+
+
+@general_methods
+def test_a_constraint_that_is_nan_at_a_trial_point_shortens_the_step(method):
+    p = pose(lambda x, y, z: y**2 + z**2, [10, 1, 1], logs=(0, 1, 0, 0, 0))
+    assert_solves(p, method, [1, 0, 0])
+
+
+@general_methods
+def test_an_infeasible_problem_ends_where_the_violation_is_least(method):
+    discs = [lambda x, y, z, at=at: circle(x - at, y, z) for at in (-2, 2)]
+    cases = [
+        (pose(bowl, [1, 1, 1], leq=[lambda x, y, z: x + y + 1], lower=0, upper=2), 1),
+        (pose(bowl, [5, 1, 0], leq=discs), 3),
+        (pose(bowl, [1, 2, 0], eq=[lambda *x: circle(*x) + 2]), 1),
+        (pose(bowl, [1, 2, 0], eq=[line, lambda *x: line(*x) - 2]), 1),
+    ]
+    for p, least in cases:
+        result = solve(p, method)
+        assert result.status == jl.Status.INFEASIBLE
+        assert_allclose(result.violation, least, atol=1e-5)
+
+
+@methods(*DEEP, "trust-sqp", "filter-sqp", "augmented-lagrangian")
+def test_an_unbounded_problem_says_so(method):
+    p = pose(lambda x, y, z: z**2 - x - y, [1, 2, 0], eq=[lambda x, y, z: x - y], lower=[0, 0, -9])
+    assert solve(p, method).status == jl.Status.UNBOUNDED
+
+
+@convex_methods
+def test_an_objective_of_zero_at_the_start_is_minimised(method):
+    p = pose(lambda x, y, z: x**2 + y**2 + z**2 - 2, [1, 1, 0], leq=[lambda x, y, z: x - 5])
+    assert_solves(p, method, [0, 0, 0])
+
+
+@general_methods
+def test_a_start_on_a_bound_and_an_unused_variable_are_solved(method):
+    p = pose(lambda x, y, z: -x, [1, 0, 0], leq=[lambda x, y, z: x - 5], lower=-1, upper=1)
+    assert_allclose(assert_solves(p, method, [1, 0, 0]).multipliers.upper, [1, 0, 0], atol=1e-6)
+    assert_solves(pose(bowl, 0, leq=[lambda x, y, z: x - 5], lower=0), method, [2, 1, 0])
+
+
+@convex_methods
+@pytest.mark.parametrize(
+    ("lengths", "factors"),
+    [
+        ([1e-12] * 3, [1, 1, 1, 1, 1]),
+        ([1e-2, 6e7, 1], [1, 1, 1, 1, 1]),
+        ([1, 1, 1], [1e-12, 1e6, 1, 1e-9, 1]),
+        ([1e5] * 3, [1e12, 1e-6, 1, 1e9, 1]),
+    ],
+)
+def test_the_units_do_not_matter(method, lengths, factors):
+    p = pose(bowl, [3, 2, 1], eq=[lambda x, y, z: z - 0.5], leq=[circle], lower=0)
+    units = np.append(lengths, 1)
+    forms = p.forms * np.reshape(factors, (5, 1, 1)) / np.outer(units, units)
+    result = solve(p._replace(forms=forms, x0=p.x0 * lengths), method)
+    assert result.success, result.message
+    assert_allclose(np.asarray(result.x) / lengths, [2 / 5**0.5, 1 / 5**0.5, 0.5], rtol=1e-6)
+
+
+@convex_methods
+def test_a_start_that_is_not_finite_ends_at_once(method):
+    for p in (pose(bowl, [INF, 0, 0]), pose(bowl, [-1, 0, 0], logs=(0, 1, 0, 0, 0))):
+        result = solve(p, method)
+        assert (result.status, result.nit) == (jl.Status.NONFINITE, 0)
+
+
+@general_methods
+def test_random_convex_problems_meet_the_kkt_conditions(method):
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        p = pose(bowl, 3 * rng.normal(size=3), lower=-rng.uniform(0.1, 1, 3), upper=2)
+        roots, forms = rng.normal(size=(5, 3, 3)), np.zeros((5, 4, 4))
+        forms[[0, 3], :3, :3] = (roots @ roots.mT)[:2] + 0.1 * np.eye(3)
+        forms[[0, 1, 3, 4], 3, :3] = rng.normal(size=(4, 3)) * [[5], [1], [1], [1]]
+        forms[3:, 3, 3] = -rng.uniform(0.1, 1, 2)  # so the origin is strictly feasible
+        assert_kkt(p := p._replace(forms=forms), solve(p, method))
+
+
+@methods(*DEEP, "augmented-lagrangian")
+def test_the_functions_are_never_evaluated_outside_the_bounds(method):
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(lambda x: seen.append(np.array(x)), x)
+        return x[0] ** 1.5 + x[1]
+
+    result = jl.minimize(
+        fun, [9.0, -4.0], lower=[1, 0], upper=3, leq=lambda x: x[0] * x[1] - 2, method=method
+    )
+    assert result.success
+    assert_allclose(result.multipliers.lower, [1.5, 1], rtol=1e-6)
+    assert np.all((np.array(seen) >= [1, 0]) & (np.array(seen) <= 3))
+
+
+@methods("barrier", "inverse")
+def test_a_barrier_keeps_a_feasible_start_strictly_feasible(method):
+    result = solve(pose(bowl, [0.1, -0.5, 1], leq=[circle]), method)
+    assert result.nit > 3
+    assert np.all(circle(*result.history.x[: result.nit + 1].T) < 0)
+
+
+@general_methods
+def test_textbook_problems_have_their_known_multipliers(method):
+    p = pose(lambda x, y, z: x + y + z**2, [1, 3, 0], eq=[lambda x, y, z: x**2 - y])
+    assert_allclose(assert_solves(p, method, [-0.5, 0.25]).multipliers.eq[0], 1, rtol=1e-6)
+    p = pose(lambda x, y, z: x + z**2, [3, 1, 0], leq=[lambda x, y, z: (x - 4) ** 2 + y**2 - 16])
+    assert_allclose(assert_solves(p, method, [0, 0]).multipliers.leq[0], 1 / 8, rtol=1e-6)
