@@ -20,15 +20,19 @@ def applies(method, row):
     if method != "lagrange-newton":
         return True
     problem = cutest.load(row)
-    return problem.leq is None and (problem.upper - problem.lower == float("inf")).all() and (
-        problem.lower == -problem.upper
-    ).all()
+    return (
+        problem.leq is None
+        and (problem.upper - problem.lower == float("inf")).all()
+        and (problem.lower == -problem.upper).all()
+    )
 
 
 def run(method, row):
     """Return a method's result on one problem, and the verdict on it."""
     p = cutest.load(row)
-    result = jl.minimize(p.fun, p.x0, lower=p.lower, upper=p.upper, eq=p.eq, leq=p.leq, method=method)
+    result = jl.minimize(
+        p.fun, p.x0, lower=p.lower, upper=p.upper, eq=p.eq, leq=p.leq, method=method
+    )
     verdict = cutest.judge(p, result.x, result.success)
     jax.clear_caches()
     return result, verdict
@@ -42,7 +46,10 @@ def main():
     jax.config.update("jax_enable_x64", True)
     rows = cutest.rows("constrained")
     rows = [row for row in rows if not options.problems or row["name"] in options.problems]
-    table = ["| method | run | solved | solved, not `success` | false successes |", "| --- " * 5 + "|"]
+    table = [
+        "| method | run | solved | solved, not `success` | false successes |",
+        "| --- " * 5 + "|",
+    ]
     for method in options.methods:
         outcomes = []
         for row in (row for row in rows if applies(method, row)):

@@ -40,7 +40,11 @@ def _listed(here: Position, rows: Array, lower: Array, upper: Array) -> Array:
 
 def _parts(here: Position, listed: Array) -> tuple[Array, Array, Array]:
     """Undo `_listed`, with zeros for the equalities and for absent bounds."""
-    p, q, n = here.problem.equalities, here.problem.rows - here.problem.equalities, here.model.x.size
+    p, q, n = (
+        here.problem.equalities,
+        here.problem.rows - here.problem.equalities,
+        here.model.x.size,
+    )
     rows, bounds = jnp.pad(listed[:q], (p, 0)), jnp.pad(listed[q:], (0, q + 2 * n - listed.size))
     return rows, bounds[:n], bounds[n:]
 
@@ -67,7 +71,9 @@ def _drift(here: Position, barrier: Array) -> Array:
     """Return the pull toward each lone bound, as a slope in its gap."""
     lower, upper = jnp.isfinite(jnp.stack(here.box))
     pull = _DRIFT * barrier / here.scales.unit
-    return _listed(here, jnp.zeros_like(here.model.y), pull * ~upper, pull * ~lower) * _present(here)
+    return _listed(here, jnp.zeros_like(here.model.y), pull * ~upper, pull * ~lower) * _present(
+        here
+    )
 
 
 def residuals(here: Position, constraints: Array, pairs: Pairs) -> Array:
@@ -204,7 +210,9 @@ def newton_step(
     along = (_drift(here, barrier) - targets / gaps) * d_gaps
     descent = jnp.sum(here.model.gradient * dx) + jnp.sum(along)
     lengths = _to_boundary(gaps, d_gaps, fraction), _to_boundary(divisors, d_duals, fraction)
-    return NewtonStep(dx, dy, d_gaps, d_duals, *lax.stop_gradient((*lengths, descent)), system.shift)
+    return NewtonStep(
+        dx, dy, d_gaps, d_duals, *lax.stop_gradient((*lengths, descent)), system.shift
+    )
 
 
 def _to_boundary(values: Array, steps: Array, fraction: Array) -> Array:

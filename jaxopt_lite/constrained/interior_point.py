@@ -103,7 +103,19 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         pairs = path.first_pairs(here, barrier)
         empty = Filter.start(pairs.infeasibility)
         zero, one, no = jnp.zeros_like(barrier), jnp.ones_like(barrier), jnp.asarray(False)
-        return Search(pairs, pairs, barrier, empty, Shifts(zero, zero), zero, one, no, one, zero, no.astype(jnp.int32))
+        return Search(
+            pairs,
+            pairs,
+            barrier,
+            empty,
+            Shifts(zero, zero),
+            zero,
+            one,
+            no,
+            one,
+            zero,
+            no.astype(jnp.int32),
+        )
 
     def accepts(self, here: Position, own: Search, trial: Model, rise: Array) -> Array:
         """Ask the filter."""

@@ -182,7 +182,9 @@ class ConstrainedMethod(MinimizeMethod):
         own = select(fresh, self.start(here), state.own)
         own, plan = self.propose(here, own, last)
         stepped = last.accepted & ~fresh
-        complete = stepped if plan.complete is None else jnp.where(restoring, stepped, plan.complete)
+        complete = (
+            stepped if plan.complete is None else jnp.where(restoring, stepped, plan.complete)
+        )
 
         still = here.is_negligible(here.model.x - lax.stop_gradient(state.model.x))
         standstill = jnp.where(fresh | (stepped & ~still), 0, state.standstill + complete)
@@ -210,13 +212,21 @@ class ConstrainedMethod(MinimizeMethod):
         shown = complete | (before.nfev == 0) | (status != RUNNING)
         x, value, error, y, active = select(
             shown,
-            (here.live.x, here.model.value, errors.worst, here.live.y, errors.active),
+            (here.live.x, here.model.value, errors.worst, errors.y, errors.active),
             (before.x, before.value, before.optimality, state.y, state.active),
         )
         nit = before.nit + (shown & (complete | stepped))
         error = jnp.where(status == Status.NONFINITE.value, jnp.inf, lax.stop_gradient(error))
         progress = Progress(x, value, error, status, nit, before.nfev + 1)
-        rest = (course, own, restoration, lax.stop_gradient(patience), detours, restarts, standstill)
+        rest = (
+            course,
+            own,
+            restoration,
+            lax.stop_gradient(patience),
+            detours,
+            restarts,
+            standstill,
+        )
         return State(progress, y, active, here.live, here.scales, *rest)
 
     def _try(self, problem: Constrained, state: State, tol: Array) -> tuple[Position, Attempt]:
@@ -250,7 +260,10 @@ class ConstrainedMethod(MinimizeMethod):
         feasible: Array,
     ) -> tuple[Course, Restoration, Array]:
         """Pass between the method and restoration. Also say whether restoration has failed."""
-        restoring, unchanged = state.course.restoring, (onward, state.restoration, jnp.asarray(False))
+        restoring, unchanged = (
+            state.course.restoring,
+            (onward, state.restoration, jnp.asarray(False)),
+        )
 
         def detour() -> tuple[Course, Restoration, Array]:
             going, x, trusted, failed = state.restoration.propose(here, last.accepted)

@@ -85,6 +85,10 @@ class LagrangeNewton(ConstrainedMethod):
         infeasibility = here.infeasibility(model.constraints)
         gained = (infeasibility < _FUTILE * own.least) | (last.errors.feasibility <= last.tol)
         futile = jnp.where(gained, 0, own.futile + last.accepted)
-        watch = Watch(length, jnp.where(last.fresh, jnp.inf, jnp.where(gained, infeasibility, own.least)), futile)
+        watch = Watch(
+            length,
+            jnp.where(last.fresh, jnp.inf, jnp.where(gained, infeasibility, own.least)),
+            futile,
+        )
         stuck = (futile >= _MAX_FUTILE) | (length < _MIN_LENGTH)
         return watch, Proposal(live.x + length * dx, live.y + length * dy, stuck)

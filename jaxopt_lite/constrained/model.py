@@ -63,7 +63,9 @@ def evaluate(
         model = Model(x, y, emphasis, value, gradient, constraints, None, None)
         return model, all_finite((model, pull(varying(jnp.ones_like(y)))))
     if problem.second_order and forward and reverse:
-        (gradient, jacobian, hessian), (value, constraints) = jax.jacfwd(with_slope, has_aux=True)(x)
+        (gradient, jacobian, hessian), (value, constraints) = jax.jacfwd(with_slope, has_aux=True)(
+            x
+        )
         y = multipliers(constraints)
     else:
         (gradient, jacobian), (value, constraints) = jacobian_of(values, has_aux=True)(x)

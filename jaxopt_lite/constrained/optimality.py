@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxopt_lite.constrained.position import ROUNDINGS, Position
 from jaxopt_lite.constrained.problem import Active
+from jaxopt_lite.core.control import select
 from jaxopt_lite.linalg.norms import safe_divide
 
 # Terms that stem from moving `x` or `y` count this much: ill-conditioning amplifies their share.
@@ -24,12 +25,13 @@ _ABSOLUTE_ROUNDINGS = 64
 
 
 class Errors(NamedTuple):
-    """Relative errors in the KKT conditions, and the active set that goes with them."""
+    """Relative errors in the KKT conditions, and the active set and multipliers behind them."""
 
     stationarity: Array
     feasibility: Array
     complementarity: Array
     active: Active
+    y: Array
 
     @property
     def worst(self) -> Array:
@@ -72,11 +74,17 @@ def measure(here: Position, tol: Array, *, lenient: bool = False) -> Errors:
     binding = (model.y > 0) & (pull > jnp.maximum(gap, weak))
     active = Active(problem.equal | binding, held & (slope >= 0), held & (slope < 0))
     rounding = ROUNDINGS * eps / _INDIRECT
-    errors = (jnp.minimum(force, distance), violation, loose)
+    parts = (jnp.minimum(force, distance), violation, loose)
     stationarity, feasibility, complementarity = (
-        jnp.maximum(jnp.max(error) - rounding, 0) for error in errors
+        jnp.maximum(jnp.max(error) - rounding, 0) for error in parts
     )
-    return Errors(stationarity, feasibility, complementarity, active)
+    errors = Errors(stationarity, feasibility, complementarity, active, here.live.y)
+    # Without a gradient, as in a search for a feasible point, zero multipliers are exact.
+    slack = Active(jnp.asarray(problem.equal), box.lower == box.upper, jnp.zeros_like(held))
+    trivial = Errors(
+        0 * stationarity, feasibility, 0 * stationarity, slack, jnp.zeros_like(model.y)
+    )
+    return select(jnp.all(model.gradient == 0) & (feasibility <= tol), trivial, errors)
 
 
 def _share(part: Array, rest: Array) -> Array:

@@ -144,9 +144,7 @@ class Constrained(Problem):
         parts = rows[: self.equalities], rows[self.equalities :]
         eq, leq = (
             None if program is None else Layout.of(program.output).unravel(part)
-            for program, part in zip(
-                (self.request.eq, self.request.leq), parts, strict=True
-            )
+            for program, part in zip((self.request.eq, self.request.leq), parts, strict=True)
         )
         return Multipliers(eq, leq, self.unravel(lower), self.unravel(upper))
 

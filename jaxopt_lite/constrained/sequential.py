@@ -185,7 +185,9 @@ class SequentialMethod(ConstrainedMethod):
             jnp.where(done, 0, own.trials + 1),
             jnp.where(done, 0, flat),
             own.ceiling,
-            jnp.where(done & gained, jnp.where(infeasibility > 0, infeasibility, jnp.inf), own.least),
+            jnp.where(
+                done & gained, jnp.where(infeasibility > 0, infeasibility, jnp.inf), own.least
+            ),
             futile,
         )
         return sequence, Proposal(x, y, futile >= self.max_futile, complete=done)

@@ -67,7 +67,9 @@ class SQP(MeritSearch):
     def formulate(self, request: Request) -> Constrained:
         """Add the warm start to the problem."""
         guess = None if self.multipliers is None else flat_multipliers(request, self.multipliers)
-        return replace(super().formulate(request), guess=guess, second_order=self.hessian == "exact")
+        return replace(
+            super().formulate(request), guess=guess, second_order=self.hessian == "exact"
+        )
 
     def prices(self, here: Position, own: Search, last: Attempt) -> Array:
         """Outbid the multipliers."""

@@ -87,7 +87,9 @@ def convexify(here: Position, prices: Array, least: Array, last: Array) -> Conve
     curvature = curvatures(model.hessian, metric)
     firmness = 1 / compliances(model.jacobian, curvature)
     # So much stiffness would let go of a row or bound before reaching it, or tip a row's price.
-    margin = jnp.where(here.problem.equal | (model.constraints > 0), prices - jnp.abs(model.y), model.y)
+    margin = jnp.where(
+        here.problem.equal | (model.constraints > 0), prices - jnp.abs(model.y), model.y
+    )
     rows = safe_divide(jnp.maximum(margin, 0), 2 * jnp.abs(model.constraints), jnp.inf)
     rows = jnp.where(here.problem.equal | (model.y > 0), rows, 0)
     bounds = jnp.where(slope == 0, 0, safe_divide(jnp.abs(slope), 2 * room, jnp.inf))

@@ -25,7 +25,9 @@ def truncated_newton(
     # stands out from the typical entry is scaled.
     unit = here.scales.unit
     sizes = (row_norms(multiply, jnp.where(free, unit, 0)) + eps * metric * unit) / unit
-    typical = jnp.exp(safe_divide(jnp.sum(jnp.where(free, jnp.log(sizes), 0)), free.sum(dtype=unit.dtype)))
+    typical = jnp.exp(
+        safe_divide(jnp.sum(jnp.where(free, jnp.log(sizes), 0)), free.sum(dtype=unit.dtype))
+    )
     usual = (sizes < 10 * typical) & (sizes > typical / 100)
     inverse = 1 / jnp.maximum(jnp.where(usual | ~free, typical, sizes), diagonal)
 

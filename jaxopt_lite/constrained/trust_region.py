@@ -77,7 +77,9 @@ class TrustRegionSQP(ConstrainedMethod):
         """Begin with the radius of the settings."""
         step = Step.blank(here)
         shifts = Shifts(step.shift, step.shift)
-        return Region(step.shift + self.radius, step, jnp.asarray(False), shifts, self.first_judge(here))
+        return Region(
+            step.shift + self.radius, step, jnp.asarray(False), shifts, self.first_judge(here)
+        )
 
     def propose(self, here: Position, own: Region, last: Attempt) -> tuple[Region, Proposal]:
         """Resize the region, and solve the subproblem in it."""

@@ -93,7 +93,9 @@ def next_damping(damping: Array, shift: Array, length: Array) -> Array:
     """Return the least shift of the next step, after one with `shift` was cut to `length`."""
     raised = jnp.maximum(_DAMPING_GROWTH * shift, _FIRST_DAMPING)
     relaxed = jnp.where(damping > _FIRST_DAMPING**2, damping / _DAMPING_GROWTH, 0)
-    return jnp.where(length < _SHORT, jnp.minimum(raised, _MAX_DAMPING), jnp.where(length == 1, relaxed, damping))
+    return jnp.where(
+        length < _SHORT, jnp.minimum(raised, _MAX_DAMPING), jnp.where(length == 1, relaxed, damping)
+    )
 
 
 class SaddlePoint(NamedTuple):

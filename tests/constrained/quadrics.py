@@ -74,11 +74,17 @@ def pose(fun, x0, eq=(), leq=(), lower=-np.inf, upper=np.inf, logs=(0, 0, 0, 0, 
     eq = [*eq, *[lambda *_: 0.0] * (2 - len(eq))]
     leq = [*leq, *[lambda *_: -np.inf] * (2 - len(leq))]
     vectors = (np.broadcast_to(np.asarray(v, float), 3) for v in (x0, lower, upper))
-    return Quadrics(np.stack([form(f) for f in (fun, *eq, *leq)]), np.asarray(logs, float), *vectors)
+    return Quadrics(
+        np.stack([form(f) for f in (fun, *eq, *leq)]), np.asarray(logs, float), *vectors
+    )
+
+
+def solve(p, method):
+    return jax.device_get(_solve(p, method))
 
 
 @partial(jax.jit, static_argnums=1)
-def solve(p, method):
+def _solve(p, method):
     return jl.minimize(
         lambda x: p.values(x)[0],
         p.x0,

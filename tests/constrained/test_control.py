@@ -42,7 +42,12 @@ def test_a_regulator_has_riccatis_cost_and_its_derivative():
             return x**2 + u**2
 
         problem = jl.control(
-            lambda t, x, u: u, start, np.zeros(20), 1.0, running_cost=running, path=lambda t, x, u: x - 9
+            lambda t, x, u: u,
+            start,
+            np.zeros(20),
+            1.0,
+            running_cost=running,
+            path=lambda t, x, u: x - 9,
         )
         return problem.solve().fun
 

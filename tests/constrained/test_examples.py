@@ -84,7 +84,9 @@ def test_pytrees_keep_their_structure_and_a_float32_start_its_dtype():
 def test_many_more_inequalities_than_variables_are_solved():
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    result = jl.minimize(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, [5.0, 5.0], leq=lambda x: normals @ x - 1)
+    result = jl.minimize(
+        lambda x: (x[0] - 3) ** 2 + x[1] ** 2, [5.0, 5.0], leq=lambda x: normals @ x - 1
+    )
     assert result.success
     assert_allclose(result.x, [1, 0], atol=1e-7)
     assert_allclose(result.multipliers.leq, 4 * np.eye(400)[0], atol=1e-5)

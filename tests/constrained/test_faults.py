@@ -60,7 +60,9 @@ def test_a_start_where_every_gradient_vanishes_is_left(method):
 
 @methods(*DEEP, "trust-sqp", "filter-sqp")
 def test_full_steps_are_taken_in_spite_of_the_maratos_effect(method):
-    p = pose(lambda x, y, z: 2 * circle(x, y, z) - x + z**2, [np.cos(0.3), np.sin(0.3), 0], [circle])
+    p = pose(
+        lambda x, y, z: 2 * circle(x, y, z) - x + z**2, [np.cos(0.3), np.sin(0.3), 0], [circle]
+    )
     result = assert_solves(p, method, [1, 0])
     errors = np.linalg.norm(result.history.x[: result.nit + 1] - np.array([1, 0, 0]), axis=1)
     assert result.nit <= 6

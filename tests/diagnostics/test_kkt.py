@@ -10,7 +10,9 @@ from jaxopt_lite.diagnostics import kkt
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 def test_a_multiplier_of_the_wrong_sign_is_rejected_in_any_units(unit):
     def check(x):
-        return kkt(lambda x: unit * x[0], x, leq=lambda x: ((x[0] - 4) ** 2 + x[1] ** 2 - 16) / unit)
+        return kkt(
+            lambda x: unit * x[0], x, leq=lambda x: ((x[0] - 4) ** 2 + x[1] ** 2 - 16) / unit
+        )
 
     good, bad = check([0.0, 0.0]), check([8.0, 0.0])
     assert (good.satisfied, good.licq, good.second_order) == (True, True, "sufficient")
