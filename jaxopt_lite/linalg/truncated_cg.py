@@ -41,7 +41,8 @@ def truncated_cg(
     negative curvature returns the step so far, which may be zero.
     """
     size = lax.stop_gradient(jnp.max(jnp.abs(gradient)))
-    residual = safe_divide(gradient, size)
+    size = jnp.where(size == 0, 1, size)
+    residual = gradient / size
     steepest = -precondition(residual)
     energy, zero = -residual @ steepest, jnp.zeros((), gradient.dtype)
     stretch = safe_sqrt(energy)
@@ -52,7 +53,7 @@ def truncated_cg(
         image = product(state.direction) / size
         curvature = state.direction @ image
         curved = curvature > 0
-        length = state.energy / state.stretch / jnp.where(curved, curvature, 1)
+        length = safe_divide(state.energy, state.stretch) / jnp.where(curved, curvature, 1)
         room = zero if radius is None else to_boundary(state.along, radius**2 - state.square)
         ends = ~curved if radius is None else ~curved | (length >= room)
         length = jnp.where(ends, room, length)
@@ -60,7 +61,7 @@ def truncated_cg(
         residual = state.residual + length * image
         steepest = -precondition(residual)
         energy = -residual @ steepest
-        carried = energy / state.energy * state.stretch
+        carried = safe_divide(energy, state.energy) * state.stretch
         stretch = safe_sqrt(energy + carried**2)
         return _State(
             step=state.step + length * state.direction,
@@ -73,7 +74,6 @@ def truncated_cg(
             done=ends | ~(energy > rtol**2 * first.energy),
         )
 
-    size = jnp.where(size == 0, 1, size)
     limit = min(_SWEEPS * len(gradient), _MAX_ITERATIONS)
     last = bounded_loop(lambda state: ~state.done, iterate, first, limit, reversible)
     return last.step, safe_sqrt(last.square)

@@ -62,7 +62,7 @@ def free_variables(request: Request, point: Point) -> Array:
 
 
 def typical_size(request: Request, reach: Array) -> Array:
-    """Return a unit for each variable: its largest size so far, and at least 1 from a start at 0."""
+    """Return each variable's unit: its largest size so far, and at least 1 from a start at 0."""
     return jnp.maximum(reach, request.start == 0)
 
 

@@ -64,7 +64,8 @@ class Record(NamedTuple):
         # A fall that only the gradient shows counts, unless rounding in the gradient explains it.
         travelled = jnp.any(jnp.abs(move.step) > eps**0.5 * reach)
         fell = travelled & (-move.change > eps**1.5 * jnp.abs(point.value))
-        progress = fell | (point.value < self.lowest) | (steepness < self.flattest)
+        grew = jnp.any(reach > 1.5 * self.reach)  # a tiny variable has no effect at first
+        progress = fell | grew | (point.value < self.lowest) | (steepness < self.flattest)
         return Record(
             reach,
             self.gain - move.change,

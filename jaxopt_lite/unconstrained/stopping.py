@@ -20,6 +20,7 @@ from jaxopt_lite.unconstrained.request import Request
 # lower, so that the variable's square still fits.
 _RUNAWAY = {4: 1e15, 8: 1e20}
 _STILL_FALLING = 1e-3
+_ABYSS = {4: -1e30, 8: -1e100}  # below this, the next step's arithmetic may overflow
 
 
 class Scene(NamedTuple):
@@ -87,7 +88,8 @@ def is_rounding(scene: Scene, left: Remainder) -> Array:
     distance = jnp.max(jnp.abs(left.step) / typical_size(scene.request, scene.record.reach))
     unseen = (left.decrement <= ROUNDINGS * eps * value) & (distance <= eps ** (1 / 3))
     beside_start = left.convex & (unseen | (distance <= ROUNDINGS * eps))
-    return close | beside_start | (left.decrement < eps**1.5 * left.energy)
+    swamped = (left.decrement < eps**1.5 * left.energy) & (distance <= eps**0.25)
+    return close | beside_start | swamped
 
 
 def judge_by_hessian(scene: Scene, stalled: Array) -> Verdict:
@@ -119,7 +121,7 @@ def is_unbounded(scene: Scene) -> Array:
     start = jnp.maximum(jnp.max(jnp.abs(scene.request.start)), 1)
     away = jnp.max(jnp.abs(point.x)) / start > _RUNAWAY[point.x.dtype.itemsize]
     falling = jnp.sum(jnp.abs(scene.gradient * point.x)) > _STILL_FALLING * gain
-    overflows = -point.value > float(jnp.finfo(gain.dtype).max) ** 0.8
+    overflows = point.value < _ABYSS[gain.dtype.itemsize]
     unbounded = (point.value < 0) & (gain > -point.value / 2) & falling & (away | overflows)
     if (box := scene.request.box) is None:
         return unbounded

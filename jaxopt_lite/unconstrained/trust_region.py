@@ -1,4 +1,4 @@
-"""Trust-region methods: a model, a way to minimise it within a radius, and a rule for the radius."""
+"""Trust-region methods: a model, its minimum within a radius, and a rule for the radius."""
 
 import math
 from abc import abstractmethod
