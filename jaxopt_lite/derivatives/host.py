@@ -1,7 +1,7 @@
 """A function that JAX cannot trace, as the host evaluates and differences it."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -22,7 +22,7 @@ class Held:
         self.value = value
         try:
             hash(value)
-            self._key: Hashable = (type(value), value)
+            self._key: Any = (type(value), value)
         except TypeError:
             self._key = id(value)
 

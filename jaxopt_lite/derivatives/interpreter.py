@@ -31,7 +31,7 @@ def interpret(
         if eqn.primitive.name == "jit":
             callee = eqn.params["jaxpr"]
             return interpret(callee.jaxpr, [*callee.consts, *operands], rule)
-        fresh = [Var(atom.aval) for atom in eqn.invars]
+        fresh: list[Any] = [Var(atom.aval) for atom in eqn.invars]
         alone = [eqn.replace(invars=fresh)]
         program = jaxpr.replace(constvars=[], invars=fresh, outvars=eqn.outvars, eqns=alone)
         return jax.core.eval_jaxpr(program, [], *operands)

@@ -19,7 +19,7 @@ class _Arnoldi(NamedTuple):
     basis: Array  # orthonormal rows, and zeros where there are none yet
     triangle: Array  # the operator in that basis after `rotation`, a column to a row
     rotation: Array  # the product of the Givens rotations so far
-    count: Array
+    columns: Array
     exhausted: Array
 
 
@@ -53,16 +53,16 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles:
     return size * while_loop(is_running, cycle, first).x
 
 
-def _minimize(operator: Operator, rhs: Array, rtol: Array, width: int) -> Array:
+def _minimize(operator: Operator, rhs: Array, rtol: ArrayLike, width: int) -> Array:
     """Minimise the residual over the Krylov space of a unit vector, of dimension up to `width`."""
     eps = jnp.finfo(rhs.dtype).eps
 
     def is_running(state: _Arnoldi) -> Array:
-        residual = jnp.abs(state.rotation[state.count, 0])
-        return (residual > rtol) & (state.count < width) & ~state.exhausted
+        residual = jnp.abs(state.rotation[state.columns, 0])
+        return (residual > rtol) & (state.columns < width) & ~state.exhausted
 
     def extend(state: _Arnoldi) -> _Arnoldi:
-        k, basis = state.count, state.basis
+        k, basis = state.columns, state.basis
         image = operator(basis[k])
         column, rest = jnp.zeros(width + 1, rhs.dtype), image
         for _ in range(2):  # classical Gram-Schmidt is orthogonal after a second pass
@@ -87,7 +87,7 @@ def _minimize(operator: Operator, rhs: Array, rtol: Array, width: int) -> Array:
     basis = jnp.zeros((width + 1, rhs.size), rhs.dtype).at[0].set(rhs)
     first = _Arnoldi(basis, identity[1:, 1:], identity, jnp.zeros((), jnp.int32), jnp.array(False))
     last = while_loop(is_running, extend, first)
-    used = jnp.arange(width) < last.count
+    used = jnp.arange(width) < last.columns
     triangle = jnp.where(used[:, None], last.triangle, identity[1:, 1:]).T
     weights = solve_triangular(triangle, jnp.where(used, last.rotation[:width, 0], 0))
     return weights @ last.basis[:width]

@@ -10,8 +10,7 @@ from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.iteration import NO_GAIN, Move, NewtonLike, Plan, Point
-from jaxopt_lite.roots.method import MAX_DENSE
-from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.roots.problem import MAX_DENSE, Equations
 from jaxopt_lite.roots.scaling import Scaling
 from jaxopt_lite.roots.steps import Model, dogleg
 

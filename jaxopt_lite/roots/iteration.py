@@ -149,8 +149,8 @@ class NewtonLike(RootMethod):
         before, last, first = state.point, state.plan, state.progress.nfev == 0
         rounding = ROUNDINGS * jnp.finfo(tol.dtype).eps
         trial, usable = self._evaluate(problem, before, last.trial)
-        merits = (self.merit(problem, last.memory, point) for point in (trial, before))
-        left = lax.stop_gradient(safe_divide(*merits, 1))
+        new, old = (self.merit(problem, last.memory, point) for point in (trial, before))
+        left = lax.stop_gradient(safe_divide(new, old, 1))
         fall = 1 - left**2
         improved = usable & (fall > jnp.maximum(MIN_GAIN * last.predicted, rounding / 4))
         gain = jnp.clip(fall / jnp.maximum(last.predicted, rounding / 4), -1, 2)

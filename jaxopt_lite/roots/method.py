@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.roots.problem import Equations
 
-MAX_DENSE = 2000
-"""The most variables for which a Jacobian is formed and factored."""
-
 
 @dataclass(frozen=True)
 class RootMethod(Method):

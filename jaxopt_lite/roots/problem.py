@@ -20,6 +20,9 @@ from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.gmres import gmres
 from jaxopt_lite.linalg.linearized import checked, solve_matrix
 
+MAX_DENSE = 2000
+"""The most variables for which a Jacobian is formed and factored."""
+
 # A derivative has no outer iteration to make up for a short inner one.
 _DERIVATIVE_CYCLES = 500
 
@@ -136,7 +139,8 @@ class Equations(Problem):
 
     def solve_linearized(self, conditions: Operator, point: Array, rhs: Array) -> Array:
         """Solve with the Jacobian, as the method does: densely, or by products alone."""
-        if self.restart is None:
+        # Products through a `while_loop` cannot be transposed for reverse mode, but a matrix can.
+        if self.restart is None or (not self.function.code.reverse and point.size <= MAX_DENSE):
             return solve_matrix(self.jacobian(conditions, point)[1], rhs)
         rtol = jnp.finfo(self.dtype).eps ** 0.85
         product = self.product(conditions, point)

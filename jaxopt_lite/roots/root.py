@@ -15,8 +15,7 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.core.result import Result
-from jaxopt_lite.roots.method import MAX_DENSE
-from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.roots.problem import MAX_DENSE, Equations
 
 
 def root(

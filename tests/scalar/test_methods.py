@@ -17,11 +17,28 @@ def well(x, a=2.0):
     return jnp.exp(x) - a * x
 
 
-@pytest.mark.parametrize(("method", "factor"), [("golden", 0.618034), ("bisection", 0.5)])
-def test_the_bracket_shrinks_by_the_textbook_factor(method, factor):
-    result = jl.minimize_scalar(well, lower=0.0, upper=2.0, method=method, history=True)
-    gaps = (result.history.optimality * result.history.x)[2:20]
-    assert_allclose(gaps[1:] / gaps[:-1], factor, rtol=1e-4)
+def test_golden_section_shrinks_the_bracket_by_0_618():
+    seen = []
+
+    def recorded(x):
+        seen.append(x)
+        return math.exp(x) - 2 * x
+
+    boxed = jl.derivatives.black_box(recorded, output=0.0)
+    best = jl.minimize_scalar(boxed, lower=0.0, upper=2.0, method="golden").x.item()
+    widths = []
+    for count in range(2, 20):
+        points = np.unique([0.0, 2.0, *seen[:count]])
+        k = np.argmin(np.exp(points[1:-1]) - 2 * points[1:-1]) + 1
+        widths.append(points[k + 1] - points[k - 1])
+    assert_allclose(np.divide(widths[1:], widths[:-1]), 0.618034, rtol=1e-5)
+    assert_allclose(best, np.log(2), rtol=1e-7)
+
+
+def test_bisection_halves_the_bracket():
+    result = jl.minimize_scalar(well, lower=0.0, upper=2.0, method="bisection", history=True)
+    widths = (result.history.optimality * result.history.x)[2:20]
+    assert_allclose(widths[1:] / widths[:-1], 0.5, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("method", "order"), [("newton", 2), ("secant", 1.618), ("cubic", 2)])
