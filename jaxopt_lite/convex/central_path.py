@@ -126,7 +126,8 @@ def advance(
     tried = finishing | (path.tried & same)
     idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
     stuck = idle >= PATIENCE
-    certificate = Point(moved.x, moved.z)
+    # Where the active rows leave a ray open, the finish runs along it, and only along it.
+    certificate = Point(jnp.where(finishing, affine.x, moved.x), moved.z)
     if barrier is not None:
         proposal = Proposal(point, problem.origin(), ~finishing, stuck)
         return Path(moved, active, tried, finishing, idle), proposal
