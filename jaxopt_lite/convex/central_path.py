@@ -10,7 +10,7 @@ from jaxopt_lite.convex.embedding import Iterate, Linearization
 from jaxopt_lite.convex.method import Proposal
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
+from jaxopt_lite.convex.step_rules import FAILED_FINISH, PATIENCE, Rule, is_idle
 from jaxopt_lite.core.control import all_finite, select
 
 _REACH = 0.99  # the share of the way to the boundary that a step may go
@@ -125,6 +125,7 @@ def advance(
     same = jnp.all(active == path.active)
     tried = finishing | (path.tried & same)
     idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
+    idle = jnp.where(finishing & solved, idle + FAILED_FINISH, idle)
     stuck = idle >= PATIENCE
     # Where the active rows leave a ray open, the finish runs along it, and only along it.
     certificate = Point(jnp.where(finishing, affine.x, moved.x), moved.z)

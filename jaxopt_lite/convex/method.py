@@ -54,8 +54,8 @@ class Proposal(NamedTuple):
     Attributes:
         point: An estimate of the solution.
         certificate: Estimates of a ray of descent, `x`, and of Farkas multipliers, `z`.
-        ripe: Whether to stop if the best point so far is optimal.
-        stuck: Whether the method can do no more.
+        ripe: Whether to stop if this point is optimal.
+        stuck: Whether the method can do no more, so that its best point has to do.
         diverging: Whether to examine the certificate instead of the point. A point on its way to
             infinity makes any residual look small beside its own terms.
     """
@@ -131,6 +131,7 @@ class ConvexMethod(Method):
         point, (violation, error) = problem.assess(point)
         credible = all_finite(point) & ~jnp.asarray(diverging)
         unbounded = state.has_ray & credible & (violation <= tol)
+        finished = ripe & credible & (error <= tol)
         better = self.descends | (error <= jnp.maximum(before.optimality, tol)) | unbounded
         x, z, error = select(
             credible & better, (*point, error), (before.x, state.z, before.optimality)
@@ -144,7 +145,7 @@ class ConvexMethod(Method):
         found_ray = ray & ~state.has_ray
         status = first_status(
             (unbounded, Status.UNBOUNDED),
-            ((ripe | stuck) & (error <= tol) & ~state.has_ray, Status.CONVERGED),
+            ((finished | (stuck & (error <= tol))) & ~state.has_ray, Status.CONVERGED),
             (infeasible, Status.INFEASIBLE),
             (stuck & ~found_ray, Status.STALLED),
         )

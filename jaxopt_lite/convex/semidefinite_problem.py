@@ -27,7 +27,7 @@ from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.core.status import Status, first_status
 
-_RUIZ_PASSES = 4
+_RUIZ_PASSES = 5  # each halves the exponent of the imbalance
 # Sums whose terms all vanish are judged against this share of the largest datum.
 _FLOOR = 0.01
 
@@ -182,7 +182,7 @@ def _find_scaling(blocks: Blocks, C: Array, A: Array, b: Array) -> Scaling:
     """Equilibrate the rows and, by `D X D` with a diagonal `D`, the entries."""
 
     def congruence(heights: Array) -> Array:
-        factors = power_of_two(heights.max(axis=0) ** -0.25 * 2**0.5)
+        factors = power_of_two(heights.max(axis=0) ** -0.5 * 2**0.5)
         return jnp.outer(factors, factors)
 
     def row_factors(columns: Array) -> Array:

@@ -12,7 +12,7 @@ _NEIGHBOURHOOD = 1e-3
 _BACKTRACKING, _TRIALS = 0.8, 24
 
 PATIENCE = 5
-"""The number of idle iterations after which a method gives up."""
+"""The number of idle iterations, or of tries to sharpen a solution, after which a method stops."""
 
 
 class Newton(Protocol):

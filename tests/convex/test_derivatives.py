@@ -41,7 +41,8 @@ def assert_matches_differences(function, data, tolerance=1e-6):
         assert_allclose(jacobian, expected, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("entry", [pytest.param("linprog", marks=pytest.mark.slow), "quadprog"])
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", ["linprog", "quadprog"])
 def test_every_output_moves_rightly_with_every_datum(entry):
     def outputs(data):
         result = solve(entry, None, data)
