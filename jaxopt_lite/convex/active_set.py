@@ -98,7 +98,7 @@ class ActiveSet(ConvexMethod):
             jnp.where(jnp.any(jnp.abs(form.rows(moved - x)) > margin), 0, in_place + 1),
         )
         certificate = Point(slope, jnp.where(consistent, z + broken, contradiction))
-        point = Point(form.onto_bounds(moved, following.active), z)
+        point = Point(problem.form.onto_bounds(moved, following.active), z)
         return following, Proposal(point, certificate, ended, ended)
 
 

@@ -10,7 +10,7 @@ from jaxopt_lite.convex.embedding import Iterate, Linearization
 from jaxopt_lite.convex.method import Proposal
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.convex.step_rules import FAILED_FINISH, PATIENCE, Rule, is_idle
+from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
 from jaxopt_lite.core.control import all_finite, select
 
 _REACH = 0.99  # the share of the way to the boundary that a step may go
@@ -121,11 +121,13 @@ def advance(
 
     # Tapia's indicator, which has no units: the slack falls faster than the multiplier.
     closing = form.unequal & (predictor.s * at.z < predictor.z * at.s)
-    active = jnp.where(finishing | ~sound, path.active, closing)
+    # A finish that fails shows which rows were wrong, as they often are in a degenerate program.
+    revised = form.unequal & jnp.where(path.active, end.z >= 0, form.rows(end.x) > form.b)
+    active = jnp.where(finishing, revised, jnp.where(sound, closing, path.active))
     same = jnp.all(active == path.active)
-    tried = finishing | (path.tried & same)
+    tried = same & (finishing | path.tried)
     idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
-    idle = jnp.where(finishing & solved, idle + FAILED_FINISH, idle)
+    idle += finishing & solved
     stuck = idle >= PATIENCE
     # Where the active rows leave a ray open, the finish runs along it, and only along it.
     certificate = Point(jnp.where(finishing, affine.x, moved.x), moved.z)
@@ -133,6 +135,6 @@ def advance(
         proposal = Proposal(point, problem.origin(), ~finishing, stuck)
         return Path(moved, active, tried, finishing, idle), proposal
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
-    finish = ~finishing & (solved | stuck | (close & same & ~tried))
+    finish = jnp.where(finishing, solved & ~same, solved | stuck | (close & same & ~tried))
     proposal = Proposal(point, certificate, finishing, stuck & finishing, moved.is_diverging())
     return Path(moved, active, tried, finish, idle), proposal

@@ -18,7 +18,7 @@ from jaxopt_lite.convex.method import Proposal
 from jaxopt_lite.convex.optimality import certain, peak
 from jaxopt_lite.convex.qp import Point
 from jaxopt_lite.convex.semidefinite_problem import SemidefiniteProblem
-from jaxopt_lite.convex.step_rules import FAILED_FINISH, PATIENCE, Rule, is_idle
+from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
 from jaxopt_lite.core.control import all_finite, fori_loop, select, when
 
 _REACH = 0.95  # matrices lose their centrality sooner than scalars do
@@ -146,6 +146,5 @@ def advance(
         Point(moved.z / moved.tau, -moved.x / moved.tau),
     )
     certificate = Point(moved.z, jnp.where(contradictory, -problem.conflict, -moved.x))
-    idle = path.idle + is_idle(sound, length, newton.mean)
-    idle = jnp.where(solved, idle + FAILED_FINISH, idle)
+    idle = path.idle + (solved | is_idle(sound, length, newton.mean))
     return Path(moved, idle), Proposal(point, certificate, ripe, stuck, diverging)

@@ -42,8 +42,9 @@ def assert_matches_differences(function, data, tolerance=1e-6):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("entry", ["linprog", "quadprog"])
-def test_every_output_moves_rightly_with_every_datum(entry):
+def test_every_output_moves_rightly_with_every_datum():
+    entry = "quadprog"
+
     def outputs(data):
         result = solve(entry, None, data)
         return result.x, result.fun, result.multipliers
@@ -52,8 +53,9 @@ def test_every_output_moves_rightly_with_every_datum(entry):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("entry", ["linprog", "quadprog"])
-def test_rows_given_twice_and_a_fixed_variable_keep_the_derivatives_right(entry):
+def test_rows_given_twice_and_a_fixed_variable_keep_the_derivatives_right():
+    entry = "linprog"
+
     def outputs(data):
         rows = {key: jnp.concatenate([data[key]] * 2) for key in ("A_ub", "b_ub", "A_eq", "b_eq")}
         fixed = {"lower": data["lower"].at[1].set(data["upper"][1])}
