@@ -69,7 +69,7 @@ class Restarts(NamedTuple):
     """The fresh starts after stalls: if one is due, their number, and how the last ones fared."""
 
     due: Array
-    count: Array
+    number: Array
     in_vain: Array
     value: Array
 
@@ -183,7 +183,7 @@ class SmoothMethod(MinimizeMethod):
             tried,
             moved,
             anew,
-            state.restarts.count % 2 == 1,
+            state.restarts.number % 2 == 1,
             record.gain,
             nit,
         )
@@ -234,5 +234,7 @@ class SmoothMethod(MinimizeMethod):
 
 def _after(restarts: Restarts, stalled: Array, value: Array) -> Restarts:
     gained = value < restarts.value - ROUNDINGS * precision(value) * jnp.abs(value)
-    again = Restarts(stalled, restarts.count + 1, jnp.where(gained, 0, restarts.in_vain) + 1, value)
+    again = Restarts(
+        stalled, restarts.number + 1, jnp.where(gained, 0, restarts.in_vain) + 1, value
+    )
     return select(stalled, again, restarts._replace(due=stalled))

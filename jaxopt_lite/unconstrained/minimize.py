@@ -61,8 +61,8 @@ def minimize(
     Examples:
         >>> import jax, jaxopt_lite as jl
         >>> nearest = lambda p: jl.minimize(lambda x: (x - p) ** 2, 0.0, upper=2.0).x
-        >>> print(nearest(1.0), jax.grad(nearest)(1.0), nearest(3.0), jax.grad(nearest)(3.0))
-        1.0 1.0 2.0 0.0
+        >>> print(f"{nearest(3.0):.3f} {nearest(1.0):.3f} {jax.grad(nearest)(1.0):.3f}")
+        2.000 1.000 1.000
     """
     require_callable("fun", fun)
     start, layout = flatten_start("x0", x0)

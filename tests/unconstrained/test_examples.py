@@ -117,7 +117,9 @@ def test_inexact_newton_converges_as_fast_as_its_forcing_term_shrinks():
     assert len(linear) > len(superlinear) > len(quadratic)
     assert 0.1 < linear[-1] / linear[-2] < 0.51
     for norms, order in ((superlinear, 1.5), (quadratic, 2)):
-        assert norms[-2] / norms[0] <= 3 * (norms[-3] / norms[0]) ** order
+        residual = norms[0] * (norms[-3] / norms[0]) ** order
+        taylor = norms[-3] ** 2 / 3  # f''' / (2 f''^2) is at most 1/4 at the solution
+        assert norms[-2] <= residual + taylor
 
 
 @pytest.mark.parametrize(
