@@ -14,11 +14,11 @@ T = TypeVar("T")
 
 
 def hoist_literals(jaxpr: Jaxpr, consts: list[Any]) -> tuple[Jaxpr, list[Any]]:
-    """Turn floating-point literals into constants, so that a changed number compiles nothing."""
+    """Turn literal numbers into constants, so that a changed number compiles nothing."""
     hoisted: dict[Var, Any] = {}
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # type: ignore[attr-defined]
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.number)):  # type: ignore[attr-defined]
             return atom
         var = Var(atom.aval)
         hoisted[var] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]

@@ -27,7 +27,8 @@ MESSAGES = {
     Status.MAX_ITERATIONS: "The iteration limit was reached: raise `maxiter` or start closer.",
     Status.STALLED: "No step makes progress, yet the point is not optimal to the tolerance: "
     "try another start, a looser `tol`, or float64.",
-    Status.NONFINITE: "The start, or the function or its derivative there, is NaN or infinite.",
+    Status.NONFINITE: "The start, or the function or its derivative there, is NaN or infinite: "
+    "check the start and the data.",
     Status.INFEASIBLE: "No point that meets the constraints was found.",
     Status.UNBOUNDED: "The objective falls without limit.",
     Status.INVALID_INPUT: "The problem's data are invalid: solve this problem alone, outside "

@@ -1,10 +1,9 @@
 """The covariance of fitted parameters."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.linalg.gram_schmidt import back_substitute, with_diagonal
+from jaxopt_lite.linalg.gram_schmidt import regular_inverse, with_diagonal
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 
 
@@ -23,11 +22,7 @@ def covariance(
         out = fixed | idle
         kept = jnp.where(jnp.append(out, True)[None, :], 0, factor)
         factor = with_diagonal(kept, out.astype(factor.dtype))
-    identity = jnp.eye(len(columns), dtype=factor.dtype)
-    dependent = jnp.sum(factor[:, :-1] * identity, axis=0) == 0
-    # With a 1 in place of a zero pivot, that column of the inverse spans the null space.
-    regular = factor[:, :-1] + identity * dependent[None, :]
-    inverse = jax.vmap(back_substitute, (None, 1), 1)(regular, identity)
+    inverse, dependent = regular_inverse(factor[:, :-1])
     null = jnp.abs(inverse) * dependent[None, :]
     involved = null > jnp.finfo(factor.dtype).eps ** 0.5 * jnp.max(null, axis=0, keepdims=True)
 

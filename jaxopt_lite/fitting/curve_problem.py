@@ -18,7 +18,7 @@ from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
-from jaxopt_lite.linalg.norms import stable_norm
+from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
 
 
 @register_dataclass
@@ -40,6 +40,13 @@ class CurveFit(LeastSquares):
         weighted = poisson(residuals, whiten(values), self.data.y)
         weighted = weighted._replace(residuals=whiten(weighted.residuals))
         return weighted, lambda change: weighted.weigh(whiten(change))
+
+    @property
+    def unit(self) -> Array | float:
+        """For the linear loss, the size of the data."""
+        if self.loss != "linear":
+            return super().unit
+        return jnp.where(self.data.size > 0, self.data.size, 1)
 
     def data_size(self, weighted: Weighted) -> Array:
         """Return the norm of the weighted data."""
@@ -74,7 +81,9 @@ class CurveFit(LeastSquares):
     def _uncertainty(self, solution: Solution, residuals: Array) -> tuple[Array, Array]:
         x = solution.point
         factor, columns = solution.cache or self._information(x)
-        misfit = jnp.sqrt(2 * self.cost(x)) if self.loss in ROBUST else stable_norm(residuals)
+        misfit = stable_norm(residuals)
+        if self.loss in ROBUST:
+            misfit = self.unit * safe_sqrt(2 * self.relative_cost(x))
         fixed = idle = None
         if self.box is not None:
             width = self.box.upper - self.box.lower

@@ -45,6 +45,7 @@ class State(NamedTuple):
         control: The method's own limit on the step: a damping, a radius or a length.
         trial: The point to evaluate next.
         predicted: The share of the squared residuals that `model` expects `trial` to remove.
+        remaining: See `Stationarity`.
         idle: How many steps have promised next to nothing since the last real progress.
     """
 
@@ -54,6 +55,7 @@ class State(NamedTuple):
     control: Any
     trial: Array
     predicted: Array
+    remaining: Array
     idle: Array
 
 
@@ -102,7 +104,16 @@ class FittingMethod(Method):
         """Make the start the first trial point."""
         model = LinearModel.blank(problem)
         progress, control = Progress.start(model.x), self.first_control(problem.dtype)
-        return State(progress, model, model.columns, control, model.x, model.length, progress.nit)
+        return State(
+            progress,
+            model,
+            model.columns,
+            control,
+            model.x,
+            model.length,
+            progress.value,
+            progress.nit,
+        )
 
     def step(self, problem: LeastSquares, state: State, tol: Array) -> State:
         """Evaluate the trial point, keep it if the cost fell as predicted, and plan the next."""
@@ -127,9 +138,11 @@ class FittingMethod(Method):
 
         resolution = jnp.maximum(tol**2, _NOISE_MARGIN * cost_noise(state.model))
         negligible = ~first & (jnp.abs(state.predicted) <= resolution)
-        idle = jnp.where(accepted & ~negligible, 0, state.idle + negligible)
+        optimality, remaining, improved, converged = stationarity(
+            problem, model, position.free, tol, state.remaining
+        )
+        idle = jnp.where(improved | (accepted & ~negligible), 0, state.idle + negligible)
         stalled = (negligible & (gain < POOR_GAIN)) | (idle >= _PATIENCE)
-        optimality, converged = stationarity(problem, model, position.free, tol)
         converged = when(
             stalled & ~converged,
             lambda: is_stationary_at_stall(problem, model, neighbour, scale, resolution),
@@ -145,7 +158,7 @@ class FittingMethod(Method):
         kept = Progress(*state.progress[:3], status, *counts)
         is_best = self.is_monotone or (reached.value <= kept.value) | converged
         progress = select(accepted & is_best, reached, kept)
-        return State(progress, model, scale, control, proposal, predicted, idle)
+        return State(progress, model, scale, control, proposal, predicted, remaining, idle)
 
     def solution(self, problem: LeastSquares, state: State) -> Solution:
         """Hand over the factored Jacobian too, from which the covariance follows."""

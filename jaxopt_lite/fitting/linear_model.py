@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.core.control import all_finite, when
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.fitting.losses import Weighted
+from jaxopt_lite.fitting.losses import ROBUST, Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_lite.linalg.gram_schmidt import (
@@ -28,7 +29,8 @@ from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, sta
 
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
 _PROBES = 8
-# The damped system's residual reduction: enough for fast convergence, short of a full solve.
+# The damped system's residual reduction: enough for fast convergence, short of a full solve. It
+# tightens with the gradient, behind which a narrow valley could otherwise hide.
 _FORCING = 1e-3
 _MAX_CG_ITERATIONS = 2000
 
@@ -42,6 +44,8 @@ class LinearModel(NamedTuple):
         length: `|r|`.
         columns: The norm of each column of `J`.
         cosines: The cosine between `r` and each column: the normalised gradient.
+        influence: The share of `|r|` that acts on the gradient: under a robust loss an
+            outlier adds much to `|r|` and little to this. `None` for the other losses.
         rounding: How much of `|r|` could be rounding error.
         factor: R in `[J r] = QR`, normalised; `None` if matrix-free.
     """
@@ -51,6 +55,7 @@ class LinearModel(NamedTuple):
     length: Array
     columns: Array
     cosines: Array
+    influence: Array | None
     rounding: Array
     factor: Array | None
 
@@ -60,7 +65,8 @@ class LinearModel(NamedTuple):
         x = problem.start
         zero, n = jnp.zeros((), x.dtype), x.size
         factor = None if problem.matrix_free else jnp.zeros((n, n + 1), x.dtype)
-        return cls(x, zero, zero, jnp.zeros_like(x), jnp.zeros_like(x), zero, factor)
+        influence = zero if problem.loss in ROBUST else None
+        return cls(x, zero, zero, jnp.zeros_like(x), jnp.zeros_like(x), influence, zero, factor)
 
     def is_finite(self) -> Array:
         """Say whether the residuals and the Jacobian are."""
@@ -84,10 +90,19 @@ class LinearModel(NamedTuple):
         """Return the share of `|r|^2` that the model expects `step` to remove."""
         return -2 * jnp.sum(self.cosines * step) - jnp.sum(self.image(problem, step) ** 2)
 
-    def offset(self, free: Array | None) -> Array:
-        """Return the share of `|r|` in the span of the free columns: 0 at a stationary point."""
+    def offset(self, problem: LeastSquares, free: Array | None, wanted: Array) -> Array:
+        """Return the share of `|r|` in the span of the free columns: 0 at a stationary point.
+
+        Without a factor that takes a solve, which is made only if the share may be below `wanted`.
+        """
         if self.factor is None:
-            return norm(self.cosines if free is None else jnp.where(free, self.cosines, 0))
+            slope = norm(self.cosines if free is None else jnp.where(free, self.cosines, 0))
+
+            def solved() -> Array:
+                step = self.solve(problem, jnp.zeros_like(self.x), free)
+                return safe_sqrt(self.decrease(problem, step))
+
+            return when(slope <= wanted, solved, slope)
         if free is None:
             return norm(self.factor[:, -1])
         return norm(self._damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1])
@@ -126,12 +141,23 @@ class LinearModel(NamedTuple):
                 backward(forward(safe_divide(step, self.columns))), self.columns
             )
 
-        def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-            return conjugate_gradients(
-                operator, rhs, _FORCING, _MAX_CG_ITERATIONS, lambda v: v / (1 + damping**2)
-            )
+        def curvature(step: Array) -> Array:
+            image = forward(safe_divide(mask * step, self.columns))
+            return jnp.sum(image**2) + jnp.sum((damping * step) ** 2)
 
         gradient = mask * self.cosines + (0 if given is None else normal(given))
+        forcing = jnp.clip(norm(gradient), jnp.finfo(gradient.dtype).eps ** 0.75, _FORCING)
+
+        def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+            return conjugate_gradients(
+                operator,
+                rhs,
+                forcing,
+                _MAX_CG_ITERATIONS,
+                lambda v: v / (1 + damping**2),
+                curvature,
+            )
+
         return lax.custom_linear_solve(
             lambda step: normal(mask * step) + damping**2 * step, -gradient, solve, symmetric=True
         )
@@ -152,6 +178,10 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     else:
         values, blocks = problem.jacobian(x)
         weighted, weigh = problem.weigh(values)
+        if problem.box is not None:  # a fixed variable may sit where its slope is infinite
+            edges = np.cumsum([len(block) for block in blocks[:-1]], dtype=int)
+            fixed = jnp.split(problem.box.lower == problem.box.upper, edges)
+            blocks = [jnp.where(f[:, None], 0, b) for f, b in zip(fixed, blocks, strict=True)]
         factor, norms = _factorize(
             [jax.vmap(weigh)(b) for b in blocks],
             weighted.residuals,
@@ -164,8 +194,12 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
         problem.data_size(weighted), length
     )
     rounding = jnp.where(length == 0, 1, jnp.minimum(jnp.finfo(x.dtype).eps * (1 + terms), 1))
-    misfit = length if weighted.cost is None else safe_sqrt(2 * weighted.cost)
-    return LinearModel(x, misfit, length, columns, cosines, lax.stop_gradient(rounding), factor)
+    misfit = length if weighted.cost is None else problem.unit * safe_sqrt(2 * weighted.cost)
+    influence = None
+    if problem.loss in ROBUST:
+        influence = safe_divide(stable_norm(weighted.weigh(weighted.residuals)), length)
+    rounding = lax.stop_gradient(rounding)
+    return LinearModel(x, misfit, length, columns, cosines, influence, rounding, factor)
 
 
 def _factorize(

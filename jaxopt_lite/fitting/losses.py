@@ -11,7 +11,8 @@ from jax import Array
 class Weighted(NamedTuple):
     """A cost whose gradient is that of `|residuals + weights * change|^2 / 2`.
 
-    `change` is the change of the plain residuals. `None` stands for the linear loss.
+    `change` is the change of the plain residuals. `cost` is in units of the problem's `unit`
+    squared. `None` stands for the linear loss.
     """
 
     residuals: Array
@@ -44,7 +45,7 @@ def robust(loss: str, residuals: Array, f_scale: Array) -> Weighted:
     """Reweight by `rho'`. The model then lies above the cost, so its steps are safe."""
     rho, slope = _with_slope(ROBUST[loss], (residuals / f_scale) ** 2)
     weights = jnp.sqrt(slope)
-    return Weighted(weights * residuals, weights, f_scale**2 * jnp.sum(rho) / 2)
+    return Weighted(weights * residuals, weights, jnp.sum(rho) / 2)
 
 
 def robust_curvature(loss: str, residuals: Array, f_scale: Array) -> Array:
@@ -64,7 +65,9 @@ def poisson(residuals: Array, mean: Array, counts: Array) -> Weighted:
     log_ratio = jnp.where(
         near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(jnp.where(near, 1, mean / safe))
     )
-    terms = jnp.where(seen, counts * (excess - log_ratio), jnp.where(mean < 0, jnp.nan, mean))
+    # The second term is 0, but the derivative in an empty bin's count is not.
+    empty = jnp.where(mean < 0, jnp.nan, mean - counts * jnp.log(jnp.where(mean > 0, mean, 1)))
+    terms = jnp.where(seen, counts * (excess - log_ratio), empty)
     # An empty bin's cost is linear in its mean. Fisher's weight would grow without limit as that
     # mean vanishes, and freeze the parameters.
     variance = jnp.where(seen, mean, jnp.maximum(mean, 1))

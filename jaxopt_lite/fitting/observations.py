@@ -46,6 +46,11 @@ class Observations:
         """The number of points that count."""
         return self.y.size if self.kept is None else jnp.sum(self.kept)
 
+    def only(self, points: Array) -> "Observations":
+        """Omit all but `points`. The `sigma` of independent points stays valid."""
+        y = jnp.where(points | ~jnp.isfinite(self.y), self.y, 0)  # invalid data stay invalid
+        return Observations(y, points, self.sigma, _size(y, self.sigma))
+
     def whiten(self, errors: Array) -> Array:
         """Return errors in units of `sigma`, with 0 for omitted points."""
         errors = errors if self.kept is None else jnp.where(self.kept, errors, 0)
@@ -97,15 +102,21 @@ def observe(
     factor = None if sigma is None else _whitener(sigma, y.shape, kept, parts, dtype)
     kept = None if kept is None else namespace(kept).tile(kept.ravel(), parts)
     values = as_real_vector(y, dtype)
-    deviations = 1 if factor is None else factor if factor.ndim == 1 else factor.diagonal()
-    size = abs(values / deviations).sum() / values.size**0.5
-    size = jax.lax.stop_gradient(size) if is_traced(size) else size
-    return treedef.unflatten(columns), y, Observations(values, kept, factor, size)
+    return treedef.unflatten(columns), y, Observations(values, kept, factor, _size(values, factor))
+
+
+def _size(y: Any, sigma: Any) -> Any:
+    deviations = 1 if sigma is None else sigma if sigma.ndim == 1 else sigma.diagonal()
+    size = abs(y / deviations).sum() / y.size**0.5
+    return jax.lax.stop_gradient(size) if is_traced(size) else size
 
 
 def _is_column(node: Any) -> bool:
     """Say whether a node of `xdata` is one array. A list of lists is; a tuple of them is not."""
-    return is_number_list(node) or (type(node) is list and not node)
+    if type(node) is not list:
+        return is_number_list(node)
+    numbers = [item for item in node if item is not None]
+    return not numbers or is_number_list(numbers)
 
 
 def _mask_of(given: Any, array: Any) -> Any:
@@ -129,15 +140,18 @@ def _predictor(given: Any, shape: tuple[int, ...], nan_policy: str, dtype: Any) 
             return x, None
     elif nan_policy == "raise":
         return x, None
+    size = int(np.prod(shape))
     if x.shape[x.ndim - len(shape) :] == shape:  # SciPy's layout: a row for each predictor
-        points = gaps.reshape(-1, *shape).any(axis=0)
+        table, axis = x.reshape(-1, size), 1
     elif x.shape[: len(shape)] == shape:
-        points = gaps.reshape(*shape, -1).any(axis=-1)
+        table, axis = x.reshape(size, -1), 0
     else:
         refuse_where(gaps, "`xdata` is NaN at {where}, and not shaped like `ydata`: remove it.")
         return x, None
-    # The model still runs at an omitted point, so give it a value that it is known to take.
-    return xp.where(gaps, x.ravel()[xp.argmin(gaps.ravel())], x), points
+    points = xp.isnan(table).any(axis=1 - axis)
+    # The model still runs at an omitted point, so give it values that it is known to take.
+    valid = xp.take(table, xp.argmin(points)[None], axis=axis)
+    return xp.where(xp.isnan(table), valid, table).reshape(x.shape), points.reshape(shape)
 
 
 def _whitener(given: Any, shape: tuple[int, ...], kept: Any, parts: int, dtype: Any) -> Any:

@@ -60,7 +60,7 @@ def fixed_leaves(fixed: Any, parameters: Any) -> list[bool]:
                 "The values to hold come from `p0`."
             )
         held.add(key)
-    paths = [path for path, _ in jax.tree.leaves_with_path(keywords or list(args))]
+    paths = [path for path, _ in jax.tree.leaves_with_path(parameters if keywords else list(args))]
     return [(path[0].key if keywords else path[0].idx) in held for path in paths]
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.bounds import Box
@@ -16,10 +16,11 @@ from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.core.program import Program
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.status import Status, first_status
-from jaxopt_lite.fitting.losses import Weighted, robust
+from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
-from jaxopt_lite.linalg.gram_schmidt import UNROLLED
-from jaxopt_lite.linalg.linearized import solve_dense, solve_symmetric
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular_inverse
+from jaxopt_lite.linalg.linearized import solve_matrix, solve_symmetric
+from jaxopt_lite.linalg.norms import safe_divide
 
 
 @register_dataclass
@@ -123,10 +124,21 @@ class LeastSquares(Problem):
         """Return the norm of what the residuals are differences from, where that is known."""
         return 0.0
 
+    @property
+    def unit(self) -> Array | float:
+        """A size of residual in which the cost can be formed without leaving the dtype's range."""
+        return self.f_scale if self.loss in ROBUST else 1.0
+
+    def relative_cost(self, x: Array) -> Array:
+        """Return the objective over the square of `unit`."""
+        weighted = self.weigh(self.values_at(x))[0]
+        if weighted.cost is None:
+            return jnp.sum((weighted.residuals * (1 / self.unit)) ** 2) / 2
+        return weighted.cost
+
     def cost(self, x: Array) -> Array:
         """Return the objective."""
-        weighted = self.weigh(self.values_at(x))[0]
-        return jnp.sum(weighted.residuals**2) / 2 if weighted.cost is None else weighted.cost
+        return self.unit * (self.unit * self.relative_cost(x))
 
     def is_valid(self) -> Array:
         """Say whether the data, apart from the start, make sense."""
@@ -153,7 +165,10 @@ class LeastSquares(Problem):
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the cost's gradient. Its derivative is the full Hessian, not Gauss-Newton's."""
-        gradient = (jax.grad if self.function.code.reverse else jax.jacfwd)(self.cost)
+        code = self.function.code
+        # Forward mode also passes over a NaN of the model at an omitted point.
+        forward = not code.reverse or (code.forward and point.size <= UNROLLED)
+        gradient = (jax.jacfwd if forward else jax.grad)(self.relative_cost)
         if self.box is None:
             return gradient(point)
         return self.box.conditions(gradient, point, solution.point)
@@ -161,8 +176,27 @@ class LeastSquares(Problem):
     def solve_linearized(
         self, conditions: Callable[[Array], Array], point: Array, rhs: Array
     ) -> Array:
-        """Solve with the Hessian."""
-        return (solve_symmetric if self.matrix_free else solve_dense)(conditions, point, rhs)
+        """Solve with the Hessian, in variables in which its Gauss-Newton part is the identity.
+
+        In the user's variables the Hessian has the square of the Jacobian's condition number,
+        and loses directions that the data do determine.
+        """
+        if self.matrix_free:
+            return solve_symmetric(conditions, point, rhs)
+        basis = lax.stop_gradient(self)._orthonormal_basis(lax.stop_gradient(point))
+        along = jax.vmap(lambda v: jax.jvp(conditions, (point,), (v,))[1], 1, 1)
+        hessian = basis.T @ along(basis)
+        scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1))
+        return basis @ solve_matrix(hessian, basis.T @ rhs, scales)
+
+    def _orthonormal_basis(self, x: Array) -> Array:
+        """Return steps that change the residuals orthogonally, each by one `unit`."""
+        values, blocks = self.jacobian(x)
+        rows = jax.vmap(self.weigh(values)[1])(jnp.concatenate(blocks))
+        if self.box is not None:
+            rows = jnp.where(((x <= self.box.lower) | (x >= self.box.upper))[:, None], 0, rows)
+        factor, norms = normalised_factor(jnp.concatenate([rows, rows[:1]]), unroll=False)
+        return safe_divide(self.unit, norms[:-1], 1)[:, None] * regular_inverse(factor[:, :-1])[0]
 
 
 def in_precision(array: Any, dtype: Any) -> Any:

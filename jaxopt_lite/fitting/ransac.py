@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
@@ -120,7 +121,7 @@ def ransac(
     if not isinstance(key, Array):
         raise TypeError(f"`key` must be a JAX key, such as `jax.random.key(0)`, not {key!r}.")
     size, points = max(free, 1) if sample_size is None else sample_size, problem.data.y.size
-    if not isinstance(size, int) or not 0 < size < points:
+    if not isinstance(size, int | np.integer) or not 0 < size < points:
         raise ValueError(
             f"`sample_size` is {size!r}: it must be a positive integer, and fewer than the "
             f"{points} points of `ydata`."
@@ -176,9 +177,10 @@ def _consensus(
     return x, jnp.where(inliers.any(), inliers, present)
 
 
+@jax.jit
 def _on(problem: CurveFit, points: Array, start: Array) -> CurveFit:
-    """Return the problem of fitting only `points`. Invalid data stay invalid."""
-    return replace(problem, x0=start, data=replace(problem.data, kept=points))
+    """Return the problem of fitting only `points`."""
+    return replace(problem, x0=start, data=problem.data.only(points))
 
 
 @partial(jax.jit, static_argnums=3)

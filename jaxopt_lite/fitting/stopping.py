@@ -9,21 +9,27 @@ from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.norms import safe_divide
 
+_NOTICEABLE = 0.9
+
 
 class Stationarity(NamedTuple):
     """How far a model's point is from a stationary one.
 
     Attributes:
         optimality: The largest cosine between the residuals and a free column, beyond rounding.
-        converged: Whether no Gauss-Newton step could change the residuals by `tol` of their norm.
+        remaining: By how much a Gauss-Newton step would change the residuals.
+        improved: Whether this point lowered `remaining` noticeably.
+        converged: Whether that change is within `tol` of their norm, or is rounding error.
     """
 
     optimality: Array
+    remaining: Array
+    improved: Array
     converged: Array
 
 
 def stationarity(
-    problem: LeastSquares, model: LinearModel, free: Array | None, tol: Array
+    problem: LeastSquares, model: LinearModel, free: Array | None, tol: Array, before: Array
 ) -> Stationarity:
     """Apply the relative offset test of Bates and Watts (Technometrics 23, 1981).
 
@@ -32,8 +38,15 @@ def stationarity(
     """
     cosines = jnp.abs(model.cosines if free is None else jnp.where(free, model.cosines, 0))
     optimality = jnp.maximum(jnp.max(cosines) - model.rounding, 0)
-    converged = (model.offset(free) <= tol + model.rounding) & ~is_flat(problem, model)
-    return Stationarity(optimality, converged)
+    tol = tol if model.influence is None else tol * model.influence
+    offset = model.offset(problem, free, tol + model.rounding)
+    remaining = offset * model.length
+    improved = remaining < _NOTICEABLE * before
+    # `rounding` is an upper bound, which one heavy residual can inflate. So it excuses only
+    # what the last step could not improve.
+    converged = (offset <= tol) | ((offset <= tol + model.rounding) & ~improved)
+    converged &= ~is_flat(problem, model)
+    return Stationarity(optimality, remaining, improved, converged)
 
 
 def is_flat(problem: LeastSquares, model: LinearModel) -> Array:
@@ -56,10 +69,14 @@ def is_stationary_at_stall(
     """
     eps = jnp.finfo(resolution.dtype).eps
     cosines = jnp.abs(model.cosines)
-    # What moving a variable by far less than its own size would do counts as rounding too.
-    sizes = model.to_normalised(jnp.maximum(jnp.abs(model.x), jnp.abs(problem.x0)))
-    hidden = eps**0.7 * sizes + eps**-0.3 * model.rounding
+    # A function that cancels inside rounds more than it shows. Near 0, only the start says how
+    # small a step is beyond telling.
+    unresolved = model.to_normalised(
+        jnp.maximum(eps**0.7 * abs(model.x), 4 * eps * abs(problem.x0))
+    )
+    hidden = unresolved + eps**-0.3 * model.rounding
     limit = jnp.maximum(2 * jnp.sqrt(resolution), eps**0.3)
+    limit = limit if model.influence is None else limit * model.influence
     small = cosines <= limit + hidden
     # A column may vanish at the minimum, as that of `x**2 + 1` does, while its cosine stays. It
     # also vanishes on a plateau, but there the gradient keeps its sign across the failed step.

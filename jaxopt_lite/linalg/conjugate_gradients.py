@@ -27,11 +27,13 @@ def conjugate_gradients(
     rtol: ArrayLike,
     maxiter: int,
     precondition: Operator = lambda v: v,
+    curvature: Operator | None = None,
 ) -> Array:
     """Solve `operator(x) = rhs` from zero, until the residual has shrunk by `rtol`.
 
     The residual is measured in the preconditioner's norm. The last iterate is returned whether
     or not it met the tolerance: a caller that needs to know computes the residual.
+    `curvature(v)` is `v @ operator(v)`, for a caller that can compute it more accurately.
     """
     size = jnp.max(jnp.abs(rhs))  # squares of the raw entries could leave the dtype's range
     rhs = safe_divide(rhs, size)
@@ -43,7 +45,8 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         image = operator(state.direction)
-        length = safe_divide(state.energy, state.direction @ image)
+        bend = state.direction @ image if curvature is None else curvature(state.direction)
+        length = safe_divide(state.energy, bend)
         residual = state.residual - length * image
         preconditioned = precondition(residual)
         energy = jnp.where(length == 0, 0, residual @ preconditioned)  # a breakdown ends the loop

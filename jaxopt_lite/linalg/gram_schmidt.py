@@ -7,6 +7,7 @@ Gram-Schmidt is as stable as Householder's QR (Björck, BIT 7, 1967).
 Matrices are passed transposed, a column to a row, so that each is contiguous.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -72,6 +73,17 @@ def back_substitute(factor: Array, rhs: Array) -> Array:
         known = sum(factor[k, k + 1 + j] * value for j, value in enumerate(unknowns))
         unknowns.insert(0, safe_divide(rhs[k] - known, factor[k, k]))
     return jnp.stack(unknowns)
+
+
+def regular_inverse(factor: Array) -> tuple[Array, Array]:
+    """Invert a triangular factor with 1 in place of each zero pivot, and say which those were.
+
+    Their columns of the inverse span the null space.
+    """
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    dependent = jnp.sum(factor * identity, axis=0) == 0
+    regular = factor + identity * dependent[None, :]
+    return jax.vmap(back_substitute, (None, 1), 1)(regular, identity), dependent
 
 
 def with_diagonal(factor: Array, diagonal: Array) -> Array:

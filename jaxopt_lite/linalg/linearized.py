@@ -3,18 +3,22 @@
 Each is linear in its right-hand side and transposable, and can itself be differentiated.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite
+from jaxopt_lite.core.control import all_finite, fori_loop
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.linalg.conjugate_gradients import Operator, conjugate_gradients
-from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
 
 _EQUILIBRATION_PASSES = 6
+_PROBES = 4
+# Probes give row sizes only roughly, so those within this factor of the typical one are left alone.
+_ROUGH = 30.0
 
 
 def solve_dense(conditions: Operator, point: Array, rhs: Array) -> Array:
@@ -22,13 +26,14 @@ def solve_dense(conditions: Operator, point: Array, rhs: Array) -> Array:
     return solve_matrix(jax.jacfwd(conditions)(point), rhs)
 
 
-def solve_matrix(matrix: Array, rhs: Array) -> Array:
+def solve_matrix(matrix: Array, rhs: Array, scales: Array | None = None) -> Array:
     """Solve a square system that may be singular.
 
     A direction that the matrix does not determine, such as an unused variable or the split
-    between two equal constraints, gets the least-norm answer.
+    between two equal constraints, gets the least-norm answer. `scales` replace the
+    equilibration of rows and columns, where it would take rounding errors for small units.
     """
-    inverse = generalized_inverse(lax.stop_gradient(matrix))
+    inverse = generalized_inverse(*lax.stop_gradient((matrix, scales)))
 
     def refined(inverse: Array) -> Callable[[Operator, Array], Array]:
         def solve(operator: Operator, b: Array) -> Array:
@@ -42,11 +47,11 @@ def solve_matrix(matrix: Array, rhs: Array) -> Array:
     )
 
 
-def generalized_inverse(matrix: Array) -> Array:
+def generalized_inverse(matrix: Array, scales: Array | None = None) -> Array:
     """Return the pseudo-inverse after scaling rows and columns, so that units set no rank."""
     finite = all_finite(matrix)
     matrix = jnp.where(finite, matrix, 0)  # LAPACK may not return from a NaN
-    rows, columns = equilibrate(matrix)
+    rows, columns = equilibrate(matrix) if scales is None else (scales, scales)
     scaled = rows[:, None] * matrix * columns[None, :]
     inverse = jnp.linalg.pinv(scaled, rtol=4 * jnp.finfo(matrix.dtype).eps)
     return jnp.where(finite, columns[:, None] * inverse * rows[None, :], jnp.nan)
@@ -68,12 +73,32 @@ def solve_symmetric(conditions: Operator, point: Array, rhs: Array) -> Array:
     """Solve by conjugate gradients, without forming the Jacobian. NaN if they do not converge."""
     eps = jnp.finfo(rhs.dtype).eps
 
+    scales = _probed_scales(jax.linearize(conditions, lax.stop_gradient(point))[1], rhs)
+
     def solve(operator: Operator, b: Array) -> Array:
-        x = conjugate_gradients(operator, b, rtol=eps**0.85, maxiter=min(10 * b.size + 50, 50_000))
-        return checked(operator, x, b)
+        def scaled(v: Array) -> Array:
+            return scales * operator(scales * v)
+
+        x = conjugate_gradients(scaled, scales * b, eps**0.85, min(10 * b.size + 50, 50_000))
+        return scales * checked(scaled, x, scales * b)
 
     product = jax.linearize(conditions, point)[1]
     return lax.custom_linear_solve(product, varying(rhs), solve, symmetric=True)
+
+
+def _probed_scales(operator: Operator, like: Array) -> Array:
+    """Equilibrate a symmetric operator by random products, so that no residual hides in units."""
+    probes = jax.random.normal(jax.random.key(0), (_PROBES, like.size), like.dtype)
+
+    def improve(_: Array, scales: Array) -> Array:
+        images = jax.vmap(lambda v: scales * operator(scales * v), out_axes=1)(varying(probes))
+        sizes = lax.stop_gradient(stable_norm(images))
+        logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+        excess = logs - jnp.mean(logs)
+        excess -= jnp.clip(excess, -math.log(_ROUGH), math.log(_ROUGH))
+        return scales * jnp.where(sizes > 0, jnp.exp(-excess / 2), 1)
+
+    return fori_loop(0, _EQUILIBRATION_PASSES, improve, jnp.ones(like.shape, like.dtype))
 
 
 def checked(operator: Operator, x: Array, rhs: Array) -> Array:

@@ -42,6 +42,14 @@ def test_an_array_changed_in_place_and_integer_indices_are_seen():
     assert_allclose(fit.x, [2, 7])
 
 
+def test_a_changed_integer_compiles_nothing():
+    jl.least_squares(lambda x: x - (jnp.arange(2) + 3), [0.0, 0.0])
+    with count_compilations() as compilations:
+        fit = jl.least_squares(lambda x: x - (jnp.arange(2) + 4), [0.0, 0.0])
+    assert not compilations
+    assert_allclose(fit.x, [4, 5])
+
+
 def code(function):
     return trace("fun", function, np.zeros(3)).code
 

@@ -1,5 +1,7 @@
 """`curve_fit` against SciPy and closed forms."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,11 @@ def test_poisson_loss_maximises_the_likelihood_with_empty_bins(dtype):
 
 @pytest.mark.parametrize(
     ("p0", "fixed"),
-    [([1.0, 1.0, 0.4], [2]), ({"height": 1.0, "rate": 1.0, "offset": 0.4}, "offset")],
+    [
+        ([1.0, 1.0, 0.4], [2]),
+        ({"height": 1.0, "rate": 1.0, "offset": 0.4}, "offset"),
+        (OrderedDict(height=1.0, rate=1.0, offset=0.4), ["offset"]),
+    ],
 )
 def test_a_fixed_parameter_is_held_and_costs_no_degree_of_freedom(p0, fixed):
     fit = jl.curve_fit(decay, T, noisy(), p0, fixed=fixed)
@@ -112,8 +118,9 @@ def test_a_fixed_parameter_is_held_and_costs_no_degree_of_freedom(p0, fixed):
     assert_allclose([fit.stderr[k] for k in keys], [*np.sqrt(np.diag(pcov)), 0], rtol=1e-5)
 
 
-def test_a_fixed_parameter_may_sit_where_its_derivative_is_infinite():
-    fit = jl.curve_fit(lambda t, a, b: a * t + jnp.sqrt(b), T, 2 * T, [1.0, 0.0], fixed=[1])
+@pytest.mark.parametrize("how", [{"fixed": [1]}, {"lower": [None, 0], "upper": [None, 0]}])
+def test_a_fixed_parameter_may_sit_where_its_derivative_is_infinite(how):
+    fit = jl.curve_fit(lambda t, a, b: a * t + jnp.sqrt(b), T, 2 * T, [1.0, 0.0], **how)
     assert fit.success
     assert_allclose(fit.x, [2, 0])
 

@@ -152,3 +152,83 @@ def test_a_lane_of_nan_puts_nothing_into_a_shared_gradient(diff):
 def test_second_derivatives_in_every_order_of_modes(outer, inner):
     second = outer(inner(lambda p: jl.least_squares(lambda x: x**2 - p, 1.0).x))
     assert_allclose(jax.jit(second)(4.0), -1 / 32, rtol=1e-9)
+
+
+def line(t, slope, offset):
+    return slope * t + offset
+
+
+LINE = line(T, 2, 1) + 0.01 * np.sin(9 * T)
+MATRIX_FREE = jl.LevenbergMarquardt(matrix_free=True)
+
+
+def test_derivatives_survive_a_hessian_that_is_singular_to_the_dtype(dtype):
+    u = np.arange(20.0)
+    t = u + (1e4 if dtype == "float32" else 1.7e9)
+    slope = jax.grad(lambda y: jl.curve_fit(line, t.astype(dtype), y, [1.0, 0.0]).x[0])
+    assert_allclose(slope(2 * u + 0.1 * np.sin(u)), (u - 9.5) / 665, rtol=2e-2)
+
+
+def test_a_matrix_free_fit_does_not_stop_in_a_narrow_valley():
+    for shift in (2e3, 2e4):
+        fit = jl.curve_fit(line, shift + T, LINE, np.float32([0, 0]), method=MATRIX_FREE)
+        assert not fit.success or abs(fit.x[0] - 2) < 0.02
+
+
+def test_a_matrix_free_derivative_is_right_in_mixed_units(dtype):
+    def solution(a, weights):
+        return jl.least_squares(lambda x: weights * (x - a), np.zeros(3), method=MATRIX_FREE).x
+
+    slopes = jax.jit(jax.grad(lambda a, weights: solution(a, weights).sum()))
+    for weight in (1e2, 1e4):
+        assert_allclose(slopes(np.arange(1.0, 4), weight ** np.array([1, 0, -1])), 1, rtol=1e-3)
+
+
+def test_one_heavy_residual_does_not_excuse_the_others(dtype):
+    fit = jl.least_squares(lambda x: jnp.array([1e8 * (x[0] - 1), x[1] - 5]), [1.0, 0.0])
+    assert_allclose(fit.x, [1, 5], rtol=1e-6)
+    pinned = jl.curve_fit(line, T, LINE, [1.0, 1.0], sigma=np.where(T == 0, 1e-8, 1))
+    assert_allclose(pinned.x, [T @ (LINE - 1) / (T @ T), 1], rtol=1e-5)
+
+
+def test_the_size_of_an_outlier_does_not_matter_to_hubers_loss(dtype):
+    spoiled = lambda size: np.where(np.arange(30) == 7, size, LINE)  # noqa: E731
+    reference = scipy.optimize.least_squares(
+        lambda p: line(T, *p) - spoiled(100), [2, 1], loss="huber", f_scale=0.1, ftol=1e-15
+    )
+    for size in (1e6, 1e10, 1e15):
+        fit = jl.curve_fit(line, T, spoiled(size), [1.0, 0.0], loss="huber", f_scale=0.1)
+        assert fit.success
+        assert_allclose(fit.x, reference.x, rtol=1e-4)
+
+
+def test_a_distant_start_does_not_turn_a_stall_into_a_success(dtype):
+    assert not jl.least_squares(lambda x: jnp.where(x > 1, x + 5, jnp.nan), 1e6).success
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_float32_derivatives_in_extreme_units(loss):
+    def rate(k, unit):
+        y = unit * jnp.exp(-k * np.float32(T))
+        model = lambda t, a, b: a * unit * jnp.exp(-b * t)  # noqa: E731
+        return jl.curve_fit(model, np.float32(T), y, [2, 2], loss=loss, f_scale=unit / 10).x[1]
+
+    both = jax.jit(jax.value_and_grad(rate))
+    for unit in np.float32([1e-22, 1e20]):
+        assert_allclose(both(np.float32(0.7), unit), [0.7, 1], rtol=1e-3)
+
+
+def test_an_empty_bin_has_its_derivative():
+    def mean(counts):
+        return jl.curve_fit(lambda t, m: m, np.arange(4.0), counts, [1.0], loss="poisson").x[0]
+
+    assert_allclose(jax.grad(mean)(np.array([0.0, 2, 3, 0])), 0.25, rtol=1e-6)
+
+
+def test_a_model_that_is_infinite_at_an_omitted_point_has_finite_derivatives():
+    def slope(y):
+        model = lambda t, a, b: line(jnp.log(t), a, b)  # noqa: E731
+        return jl.curve_fit(model, T, y, [1.0, 0.0], nan_policy="omit").x[0]
+
+    expected = np.linalg.pinv(np.vander(np.log(T[1:]), 2))[0]
+    assert_allclose(jax.grad(slope)(np.where(T == 0, np.nan, LINE)), [0, *expected], atol=1e-9)

@@ -46,10 +46,11 @@ def test_integer_xdata_can_index():
         (X, np.ma.array([1, 3, 99, 7, 9, 12], mask=X == 2), {}),
         (np.ma.array(X, mask=X == 2), Y, {}),
         (X, pd.Series([1, 3, None, 7, 9, 12], dtype="Int64"), {"nan_policy": "omit"}),
+        ([0, 1, None, 3, 4, 5], Y, {"nan_policy": "omit"}),
         (X, [1, 3, None, 7, 9, 12], {"nan_policy": "omit"}),
         (X, np.where(X == 2, np.nan, Y), {"nan_policy": "omit", "sigma": (X != 2) * 1.0}),
     ],
-    ids=["masked y", "masked x", "pandas NA", "None", "zero sigma at the gap"],
+    ids=["masked y", "masked x", "pandas NA", "None in x", "None in y", "zero sigma at the gap"],
 )
 def test_missing_points(x, y, options):
     fit = jl.curve_fit(line, x, y, [1, 0], **options)

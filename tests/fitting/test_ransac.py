@@ -59,3 +59,8 @@ def test_trial_counts_follow_the_formula():
 def test_errors_name_the_argument(change):
     with pytest.raises((ValueError, TypeError), match=f"`{next(iter(change))}`"):
         fit(X, **change)
+
+
+def test_the_size_of_the_outliers_does_not_matter(dtype):
+    y, clean = contaminated(0)
+    assert_allclose(fit(np.where(clean, y, 1e10)).x, np.polyfit(X[clean], y[clean], 1), rtol=1e-4)
