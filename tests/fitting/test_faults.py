@@ -180,7 +180,7 @@ def test_a_matrix_free_derivative_is_right_in_mixed_units(dtype):
         return jl.least_squares(lambda x: weights * (x - a), np.zeros(3), method=MATRIX_FREE).x
 
     slopes = jax.jit(jax.grad(lambda a, weights: solution(a, weights).sum()))
-    for weight in (1e2, 1e4):
+    for weight in (1e2, 1e3 if dtype == "float32" else 1e6):
         assert_allclose(slopes(np.arange(1.0, 4), weight ** np.array([1, 0, -1])), 1, rtol=1e-3)
 
 

@@ -63,4 +63,4 @@ def test_errors_name_the_argument(change):
 
 def test_the_size_of_the_outliers_does_not_matter(dtype):
     y, clean = contaminated(0)
-    assert_allclose(fit(np.where(clean, y, 1e10)).x, np.polyfit(X[clean], y[clean], 1), rtol=1e-4)
+    assert_allclose(fit(np.where(clean, y, 1e10 * y)).x, np.polyfit(X[clean], y[clean], 1), rtol=1e-4)
