@@ -1,11 +1,16 @@
 """JAX's settings for every test, the docstring examples among them."""
 
+import gc
+from pathlib import Path
+
 import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of long-lived objects, which the collector would keep walking.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)
@@ -24,8 +29,11 @@ def dtype(request: pytest.FixtureRequest):
         yield jax.numpy.dtype(request.param)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_programs():
-    """Drop compiled programs, which would otherwise exhaust the process's memory maps."""
+    """Drop compiled programs before they exhaust the process's 65,530 memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -21,12 +21,6 @@ every_method = pytest.mark.parametrize("case", case_parameters())
 NO_SOLUTION = (Status.NONFINITE, Status.INVALID_INPUT)
 
 
-@pytest.fixture(autouse=True)
-def _release_programs():
-    yield
-    jax.clear_caches()
-
-
 def assert_solved(case, result, thetas):
     assert np.all(result.success), result.message
     assert np.all(result.status == Status.CONVERGED)
