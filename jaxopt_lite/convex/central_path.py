@@ -102,13 +102,22 @@ def advance(
     if problem.start is not None:
         origin = select(first, problem.start, origin)
     origin = origin._replace(z=jnp.where(used, origin.z, 0))
-    base = select(finishing, Iterate(*origin, 0 * at.s, jnp.ones_like(at.tau), at.kappa), at)
-    rx, rz = base.residuals(form)
-    equations = Linearization.of(form, at, Point(rx, jnp.where(used, rz, 0)))
-    products = base.products()
+
+    def residuals(point: Point) -> Point:
+        """Return the residuals of the embedding, or in the finish those of the active rows."""
+        exact = Iterate(*point, 0 * at.s, jnp.ones_like(at.tau), at.kappa)
+        rx, rz = select(finishing, exact, at).residuals(form)
+        return Point(rx, jnp.where(used, rz, 0))
+
+    equations = Linearization.of(form, at, residuals(origin))
+    products = jnp.where(finishing, 0, at.products())
     affine = solve(equations.rhs(1, products))
+    end = Point(origin.x + affine.x, origin.z + affine.z)
     if barrier is None:
-        equations = equations._replace(response=solve(equations.pull))
+        # The finish needs no response. It uses that solve to undo the rounding of its long step.
+        response = solve(select(finishing, residuals(end), equations.pull))
+        equations = equations._replace(response=response)
+        end = Point(form.onto_bounds(end.x - response.x, used), end.z - response.z)
     predictor = equations.direction(1, products, affine)
     newton = _Newton(form, equations, solve, barrier)
     length, direction = rule(newton, predictor, _REACH)
@@ -116,7 +125,6 @@ def advance(
 
     sound = all_finite(moved) & (moved.tau > 0)
     moved = select(finishing | ~sound, at, moved)
-    end = Point(form.onto_bounds(origin.x + affine.x, used), origin.z + affine.z)
     point = select(finishing, end, Point(moved.x / moved.tau, moved.z / moved.tau))
 
     # Tapia's indicator, which has no units: the slack falls faster than the multiplier.

@@ -166,6 +166,12 @@ def with_margin(P: Any) -> Any:
     return P + xp.diag(info.eps**0.33 * diagonal + noise).astype(P.dtype)
 
 
+def _without_remote_rows(form: RowForm) -> RowForm:
+    """Take limits for infinite whose square would overflow, as that of 1e20 does in float32."""
+    remote = form.unequal & (form.b > jnp.finfo(form.b.dtype).max ** (1 / 3))
+    return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote)
+
+
 @partial(jax.jit, static_argnames="check_convexity")
 @full_precision
 def prepare(
@@ -178,7 +184,7 @@ def prepare(
     """Scale a program, with its warm start and barrier weight."""
     given = RowForm.of(qp)
     scaling = find_scaling(given)
-    form = scaling.apply(given)
+    form = _without_remote_rows(scaling.apply(given))
     start = guess = None
     if x0 is not None:
         x, z = x0 / scaling.columns, jnp.zeros_like(form.b)

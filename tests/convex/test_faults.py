@@ -94,9 +94,12 @@ def test_known_traps_are_solved_or_named(entry, method, dtype):
     expected = [x if isinstance(x, Status) else Status.CONVERGED for _, x in cases]
     assert_array_equal(results.status, expected)
     tolerance = np.finfo(dtype).eps ** 0.5
-    for found, (_, x) in zip(results.x, cases, strict=True):
+    for found, (data, x) in zip(results.x, cases, strict=True):
         if not isinstance(x, Status):
-            assert_allclose(found, x, rtol=tolerance, atol=tolerance * min(1, max(x) or 1))
+            # Beside a far larger datum, a refined solve resolves the square of the precision.
+            resolved = 100 * np.finfo(dtype).eps ** 2 * np.abs(data["q"]).max() * data["P"].any()
+            least = max(tolerance * min(1, max(x) or 1), resolved)
+            assert_allclose(found, x, rtol=tolerance, atol=least)
 
 
 @pytest.mark.slow
