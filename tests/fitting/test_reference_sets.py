@@ -46,10 +46,9 @@ def test_the_hardest_nist_start_converges_given_the_iterations():
 
 
 @needs("dose_response")
-@pytest.mark.parametrize("stride", [12, pytest.param(1, marks=pytest.mark.slow)])
-def test_dose_response_curves_succeed_and_match_scipy(stride):
+@pytest.mark.slow
+def test_dose_response_curves_succeed_and_match_scipy():
     x, ys = dose_response.load()
-    ys = ys[::stride]
     reference = dose_response.costs(x, ys, dose_response.scipy_fits(x, ys))
     for x64 in (True, False):
         with jax.enable_x64(x64):
