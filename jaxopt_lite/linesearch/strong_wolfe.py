@@ -1,16 +1,18 @@
 """The strong Wolfe rule."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linesearch.interpolation import extrapolate, interpolate
-from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, meets_armijo, require_between
+from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial
+from jaxopt_lite.linesearch.wolfe import Wolfe
 
 
 @dataclass(frozen=True)
-class StrongWolfe(LineSearch):
+class StrongWolfe(Wolfe):
     """Interpolate cubics until Armijo's inequality holds and `|g(x + t d)'d| <= curvature |g'd|`.
 
     This is the rule to pick for quasi-Newton and conjugate-gradient directions. Where a bound has
@@ -30,16 +32,7 @@ class StrongWolfe(LineSearch):
         J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, section 3.5.
     """
 
-    decrease: float = 1e-4
-    curvature: float = 0.9
-
-    def __post_init__(self) -> None:
-        require_between("decrease", self.decrease, 0, 1)
-        require_between("curvature", self.curvature, self.decrease, 1)
-
-    def is_sufficient(self, trial: Trial) -> Array:
-        """Apply Armijo's inequality."""
-        return meets_armijo(trial, self.decrease)
+    patience: ClassVar[int] = LineSearch.patience
 
     def is_level(self, search: Search, trial: Trial) -> Array:
         """Bound the slope on both sides."""
