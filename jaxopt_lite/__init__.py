@@ -1,8 +1,30 @@
 """Batched, differentiable optimization in JAX."""
 
 from jaxopt_lite import derivatives, diagnostics
-from jaxopt_lite.constrained import *  # noqa: F403
-from jaxopt_lite.convex import *  # noqa: F403
+from jaxopt_lite.constrained import (
+    SQP,
+    AugmentedLagrangian,
+    Barrier,
+    DualAscent,
+    FilterSQP,
+    LagrangeNewton,
+    NonlinearInteriorPoint,
+    Penalty,
+    TrustSQP,
+    control,
+    eliminate,
+)
+from jaxopt_lite.convex import (
+    ActiveSet,
+    InteriorPoint,
+    PrimalDualActiveSet,
+    Simplex,
+    WolfePivoting,
+    linprog,
+    lp,
+    quadprog,
+    sdp,
+)
 from jaxopt_lite.core.result import History, Multipliers, Result
 from jaxopt_lite.core.status import Status
 from jaxopt_lite.fitting import (
@@ -16,25 +38,104 @@ from jaxopt_lite.fitting import (
     least_squares,
     ransac,
 )
-from jaxopt_lite.linesearch import *  # noqa: F403
-from jaxopt_lite.roots import *  # noqa: F403
-from jaxopt_lite.scalar import *  # noqa: F403
-from jaxopt_lite.unconstrained import *  # noqa: F403
+from jaxopt_lite.linesearch import Armijo, ExactSearch, FixedStep, StrongWolfe, Wolfe
+from jaxopt_lite.roots import BrentRoot, Broyden, NewtonKrylov, NewtonRoot, SemismoothNewton, root
+from jaxopt_lite.scalar import (
+    Bisection,
+    Brent,
+    Cubic,
+    Golden,
+    Lipschitz,
+    ScalarNewton,
+    Secant,
+    minimize_scalar,
+)
+from jaxopt_lite.unconstrained import (
+    BFGS,
+    CG,
+    LBFGS,
+    LBFGSB,
+    SGD,
+    SR1,
+    GradientDescent,
+    MinimizeResult,
+    Newton,
+    NewtonCG,
+    TrustCauchy,
+    TrustDogleg,
+    TrustExact,
+    TrustSteihaug,
+    minimize,
+)
 
 __all__ = [
+    "BFGS",
+    "CG",
+    "LBFGS",
+    "LBFGSB",
+    "SGD",
+    "SQP",
+    "SR1",
+    "ActiveSet",
+    "Armijo",
+    "AugmentedLagrangian",
+    "Barrier",
+    "Bisection",
+    "Brent",
+    "BrentRoot",
+    "Broyden",
+    "Cubic",
     "Dogleg",
+    "DualAscent",
+    "ExactSearch",
+    "FilterSQP",
     "FitResult",
+    "FixedStep",
     "GaussNewton",
+    "Golden",
+    "GradientDescent",
     "History",
+    "InteriorPoint",
+    "LagrangeNewton",
     "LeastSquaresResult",
     "LevenbergMarquardt",
+    "Lipschitz",
+    "MinimizeResult",
     "Multipliers",
+    "Newton",
+    "NewtonCG",
+    "NewtonKrylov",
+    "NewtonRoot",
+    "NonlinearInteriorPoint",
+    "Penalty",
+    "PrimalDualActiveSet",
     "RansacResult",
     "Result",
+    "ScalarNewton",
+    "Secant",
+    "SemismoothNewton",
+    "Simplex",
     "Status",
+    "StrongWolfe",
+    "TrustCauchy",
+    "TrustDogleg",
+    "TrustExact",
+    "TrustSQP",
+    "TrustSteihaug",
+    "Wolfe",
+    "WolfePivoting",
+    "control",
     "curve_fit",
     "derivatives",
     "diagnostics",
+    "eliminate",
     "least_squares",
+    "linprog",
+    "lp",
+    "minimize",
+    "minimize_scalar",
+    "quadprog",
     "ransac",
+    "root",
+    "sdp",
 ]

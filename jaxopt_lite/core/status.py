@@ -31,8 +31,8 @@ MESSAGES = {
     "check the start and the data.",
     Status.INFEASIBLE: "No point that meets the constraints was found.",
     Status.UNBOUNDED: "The objective falls without limit.",
-    Status.INVALID_INPUT: "The problem's data are invalid: solve this problem alone, outside "
-    "`jit` and `vmap`, for an error that names the argument.",
+    Status.INVALID_INPUT: "The data are invalid, or a bracket holds no change of sign. Outside "
+    "`jit` and `vmap`, invalid data get an error that names the argument.",
 }
 
 
