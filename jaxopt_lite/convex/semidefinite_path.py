@@ -129,7 +129,7 @@ def begin(problem: SemidefiniteProblem) -> Path:
 def advance(
     problem: SemidefiniteProblem, path: Path, rule: Rule, best: Point, solved: Array
 ) -> tuple[Path, Proposal]:
-    """Step along the central path; at its end, sharpen the `best` point by Newton's method."""
+    """Step along the central path; at its end, sharpen the point by Newton's method."""
     newton = _Newton(problem, path.iterate)
     length, direction = rule(newton, newton.direction(jnp.zeros_like(newton.gap)), _REACH)
     moved = path.iterate.moved(length, direction)
@@ -140,10 +140,12 @@ def advance(
     stuck = path.idle >= PATIENCE
     ripe = solved | stuck
     diverging = (moved.is_diverging() | contradictory) & ~solved
+    latest = Point(moved.z / moved.tau, -moved.x / moved.tau)
+    start = select(stuck, best, latest)  # after a failure, the next try starts closer
     point = when(
         ripe,
-        lambda: fori_loop(0, _FINISHING_STEPS, lambda _, point: newton_step(problem, point), best),
-        Point(moved.z / moved.tau, -moved.x / moved.tau),
+        lambda: fori_loop(0, _FINISHING_STEPS, lambda _, point: newton_step(problem, point), start),
+        latest,
     )
     certificate = Point(moved.z, jnp.where(contradictory, -problem.conflict, -moved.x))
     idle = path.idle + (solved | is_idle(sound, length, newton.mean))
