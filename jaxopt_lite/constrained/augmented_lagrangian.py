@@ -19,7 +19,7 @@ _MATRIX_FREE_FROM = 500
 @register("minimize")
 @dataclass(frozen=True)
 class AugmentedLagrangian(SequentialMethod):
-    """Minimise the Lagrangian plus a penalty, then update its multipliers: `"augmented-lagrangian"`.
+    """Minimise the penalised Lagrangian, then update its multipliers: `"augmented-lagrangian"`.
 
     The function is `f + y'c + weight |c|^2 / 2`, with Rockafellar's form for inequalities. The
     weight need not grow without bound, so conjugate gradients can solve for the Newton steps and

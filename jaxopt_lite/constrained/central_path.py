@@ -20,7 +20,7 @@ _LEAST_SLACK = 0.01  # at the start, as a share of the row's typical change
 _FRACTION = 0.99  # the least share of the way to the boundary that a step may go
 _SPREAD = 1e10  # by which a multiplier may differ from the weight over its gap
 _FALL = (1e-3, 0.2)  # the least and largest factors of the weight
-_DRIFT = 1e-3  # of the weight, per unit: the pull that keeps a barrier from expelling a variable
+_DRIFT = 1e-3  # a pull, in weights per size of the start, lest a barrier expel a variable
 _WILD = 1e3  # a multiplier that grows by this factor marks inconsistent linearised rows
 
 
@@ -70,7 +70,8 @@ def _targets(here: Position, pairs: Pairs, barrier: Array) -> Array:
 def _drift(here: Position, barrier: Array) -> Array:
     """Return the pull toward each lone bound, as a slope in its gap."""
     lower, upper = jnp.isfinite(jnp.stack(here.box))
-    pull = _DRIFT * barrier / here.scales.unit
+    largest = jnp.max(jnp.abs(lax.stop_gradient(here.problem.request.x0)))
+    pull = _DRIFT * barrier / jnp.where(largest > 0, largest, 1)
     return _listed(here, jnp.zeros_like(here.model.y), pull * ~upper, pull * ~lower) * _present(
         here
     )

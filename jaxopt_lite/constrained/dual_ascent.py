@@ -12,8 +12,9 @@ from jaxopt_lite.constrained.sequential import Sequence, SequentialMethod, Stage
 from jaxopt_lite.constrained.settings import require_positive
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.saddle_point import compliances, curvatures
 
-_FIRST_STEP = 0.1  # in units of the objective's and the rows' typical changes
+_FIRST_STEP = 0.1  # a share of what the dual function's diagonal suggests
 _MAX_GROWTH = 4.0  # of the step, from one iteration to the next
 
 # An inequality keeps this share of its multiplier: the Lagrangian may owe its curvature to it.
@@ -68,6 +69,10 @@ class DualAscent(SequentialMethod):
         own = super().start(here)
         stage = own.stage
         if self.step_size is None:
+            # In these units the dual function's curvature has a diagonal of about 1.
+            curvature = curvatures(here.model.hessian, here.scales.metric)
+            yielding = stage.objective * compliances(here.model.jacobian, curvature)
+            stage = stage._replace(rows=yielding**-0.5)
             y = jnp.where(here.problem.equal, 0, _KEPT * stage.objective * stage.rows)
             stage = stage._replace(y=y, earlier=y, weight=jnp.full_like(stage.weight, _FIRST_STEP))
         return own._replace(stage=stage, ceiling=_LEEWAY * own.ceiling)

@@ -11,6 +11,7 @@ _ENTRIES = 8  # the oldest gives way, and lowers the ceiling so that cycles stil
 _MARGIN = 1e-5  # by which a trial must improve, as a share of the infeasibility
 _CEILING = 100.0  # on the infeasibility, as a multiple of the first or of 1
 _NEARLY_FEASIBLE = 1e-4
+_MAX_RISE = 1e3  # of the objective, in its typical changes, whatever the violation gains
 
 # The exponents of the switching condition, from Wächter and Biegler's paper.
 _SLOPE_POWER, _INFEASIBILITY_POWER = 2.3, 1.1
@@ -67,6 +68,7 @@ class Filter(NamedTuple):
         descends = rise <= ARMIJO * jnp.minimum(trial.predicted, 0)
         improves = (trial.after <= (1 - _MARGIN) * trial.before) | (rise <= -_MARGIN * trial.before)
         enough = jnp.where(trial.seeks_descent, descends, improves)
+        enough &= rise <= jnp.where(trial.before <= _NEARLY_FEASIBLE, 1, _MAX_RISE)
         return enough & jnp.all(beaten) & (trial.after <= self.ceiling)
 
     def after(self, trial: Trial, unit: Array) -> "Filter":

@@ -24,7 +24,8 @@ class Scales(NamedTuple):
         reach: The largest size that each variable has had.
         unit: A positive length for each variable.
         objective: How much the Lagrangian changes over such lengths.
-        weights: Factors that make the rows comparable, fixed when a method starts.
+        rows: The inverse of how much each row changes over them.
+        weights: `rows` as they were when the method started, to add up violations with.
         row_noise: The rounding error of each row.
         noise: That of the objective which stems from rounding `x` and the rows.
         value_noise: A generous bound on that of the objective's own arithmetic.
@@ -33,6 +34,7 @@ class Scales(NamedTuple):
     reach: Array
     unit: Array
     objective: Array
+    rows: Array
     weights: Array
     row_noise: Array
     noise: Array
@@ -42,7 +44,7 @@ class Scales(NamedTuple):
     def blank(cls, model: Model) -> "Scales":
         """Return the scales before any evaluation."""
         x, y, zero = jnp.zeros_like(model.x), model.y, model.value
-        return cls(x, x, zero, y, y, zero, zero)
+        return cls(x, x, zero, y, y, y, zero, zero)
 
     @property
     def metric(self) -> Array:
@@ -90,13 +92,14 @@ class Position:
         objective = jnp.max(slope * unit + _MEMORY * bending)
         objective = jnp.where(objective > jnp.finfo(size.dtype).tiny ** 0.7, objective, 1)
         rows = jnp.maximum(products.push_size(unit), _MEMORY * jnp.abs(model.constraints))
-        weights = jnp.where(reweigh, safe_divide(1, rows, 1), self.scales.weights)
+        rows = jnp.where(rows > jnp.finfo(size.dtype).tiny ** 0.7, safe_divide(1, rows), 1)
+        weights = jnp.where(reweigh, rows, self.scales.weights)
 
         row_noise = ROUNDINGS * eps * (products.push_size(known) + jnp.abs(model.constraints))
         noise = ROUNDINGS * eps * jnp.sum(slope * size) + jnp.sum(jnp.abs(model.y) * row_noise)
         terms = jnp.abs(model.value) + jnp.sum(slope * reach + bending / _MEMORY)
         self.scales = Scales(
-            reach, unit, objective, weights, row_noise, noise, 4 * ROUNDINGS * eps * terms
+            reach, unit, objective, rows, weights, row_noise, noise, 4 * ROUNDINGS * eps * terms
         )
 
     def beyond_noise(self, residuals: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxopt_lite.linalg.probing import scattered
 _REDUCTION = 0.1
 _NUDGE = 1e-3  # of each variable's unit
 _MAX_IDLE = 3
+_CLEAR_GAIN = 1e3  # roundings
 
 
 class Restoration(NamedTuple):
@@ -31,7 +32,7 @@ class Restoration(NamedTuple):
         weights: The factors of the rows.
         target: The norm of the user's violations at which to hand back.
         plain: Whether the rows are in the user's units.
-        idle: The steps in a row that promised no more than rounding.
+        idle: The steps that promised no more than rounding, since the last clear gain.
     """
 
     search: Search
@@ -76,7 +77,8 @@ class Restoration(NamedTuple):
         search, x, _ = descend(here, self.search.after(accepted), y, stiffness, metric)
 
         flat = jnp.abs(search.predicted) <= self._noise(here)
-        idle = jnp.where(flat, self.idle + 1, 0)
+        gained = accepted & (jnp.abs(self.search.predicted) > _CLEAR_GAIN * self._noise(here))
+        idle = jnp.where(gained, 0, self.idle) + flat
         ended = (idle >= _MAX_IDLE) | search.exhausted
         weights = jnp.full_like(excess, safe_divide(1, stable_norm(excess)))
         again = self.blank(model)._replace(

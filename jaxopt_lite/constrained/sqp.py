@@ -43,7 +43,7 @@ class SQP(MeritSearch):
     Examples:
         >>> import jaxopt_lite as jl
         >>> def solve(x0, level, method):
-        ...     return jl.minimize(lambda x: x.sum(), x0, leq=lambda x: x @ x - level, method=method)
+        ...     return jl.minimize(sum, x0, leq=lambda x: x @ x - level, method=method)
         >>> cold = solve([3.0, 0.0], 2.0, "sqp")
         >>> warm = solve(cold.x, 2.02, jl.SQP(multipliers=cold.multipliers))
         >>> print(f"{cold.fun:.3f} {warm.fun:.3f} {warm.nit}")
@@ -51,7 +51,8 @@ class SQP(MeritSearch):
 
     References:
         J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, chapter 18.
-        M. J. D. Powell, A fast algorithm for nonlinearly constrained optimization calculations, 1978.
+        M. J. D. Powell, A fast algorithm for nonlinearly constrained optimization calculations,
+        1978.
     """
 
     name: ClassVar[str] = "sqp"

@@ -23,7 +23,7 @@ from jaxopt_lite.unconstrained.request import Request
 _MAX_ATTEMPTS = 60
 _QP_ITERATIONS = 60
 
-# The price of violating a row is this many times the objective's scale, and outbids the multipliers.
+# The price of violating a row, in the objective's scale and as a multiple of the multipliers.
 _PRICE, _OUTBID = 100.0, 10.0
 
 
@@ -70,7 +70,7 @@ def elastic_size(request: Request) -> int:
 
 def elastic_prices(here: Position) -> Array:
     """Return prices at which no row is violated that can be met at a reasonable cost."""
-    weights = here.scales.weights
+    weights = here.scales.rows
     bid = jnp.max(jnp.abs(here.model.y) / weights)
     return weights * jnp.maximum(_PRICE * here.scales.objective, _OUTBID * bid)
 
@@ -130,9 +130,9 @@ def solve_elastic(
         lower, upper = jnp.maximum(lower, -reach), jnp.minimum(upper, reach)
     # In units of the scales. The elastic variables take up each row's excess, and shortfall.
     elastic = jnp.concatenate([-jnp.eye(m, dtype=dtype), jnp.eye(m, p, dtype=dtype)], axis=1)
-    jacobian = scales.weights[:, None] * here.live.jacobian * scales.unit[None, :]
-    rows, limits = jnp.concatenate([jacobian, elastic], axis=1), -scales.weights * constraints
-    dual_unit = scales.objective * scales.weights
+    jacobian = scales.rows[:, None] * here.live.jacobian * scales.unit[None, :]
+    rows, limits = jnp.concatenate([jacobian, elastic], axis=1), -scales.rows * constraints
+    dual_unit = scales.objective * scales.rows
     costs, zeros = prices / dual_unit, jnp.zeros(m + p, dtype)
     qp = QP(
         jnp.pad(scales.unit[:, None] * convex.matrix * scales.unit[None, :], (0, m + p))
@@ -156,7 +156,8 @@ def solve_elastic(
     bids = jnp.concatenate([result.multipliers.eq, result.multipliers.leq]) * dual_unit
     moved = product(model.jacobian, x)
     y = jnp.clip(bids + convex.stiffness * moved, -prices, prices)
-    y = jnp.where(problem.equal | ((bids > 0) & (y > 0)), y, 0)
+    empty = jnp.all(model.jacobian == 0, axis=1) & (model.constraints == 0)
+    y = jnp.where(~empty & (problem.equal | ((bids > 0) & (y > 0))), y, 0)
     curvature = jnp.sum(x * (product(model.hessian, x) + convex.shift * scales.metric * x))
     facts = lax.stop_gradient((bids, model.constraints + moved, curvature))
     return Step(x, y, *facts, convex.shift)
@@ -168,7 +169,7 @@ def corrected_rows(here: Position, trial_rows: Array, step: Step, correct: Array
 
 
 def _against_bounds(here: Position) -> tuple[Array, Array]:
-    """Return the Lagrangian's gradient, and the room, beyond rounding, in the way that it pushes."""
+    """Return the Lagrangian's gradient, and the room beyond rounding in the way it pushes."""
     model = here.model
     slope = model.gradient + here.products.pull(model.y)
     room = jnp.where(slope > 0, model.x - here.box.lower, here.box.upper - model.x)

@@ -4,11 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.constrained.position import Position
-from jaxopt_lite.core.control import while_loop
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.probing import row_norms
-
-_MAX_CG = 2000
+from jaxopt_lite.linalg.truncated_cg import truncated_cg
 
 
 def truncated_newton(
@@ -32,25 +30,7 @@ def truncated_newton(
     inverse = 1 / jnp.maximum(jnp.where(usual | ~free, typical, sizes), diagonal)
 
     def solve(_: object, b: Array) -> Array:
-        size = jnp.max(jnp.abs(b))
-        b = safe_divide(b, size)
-        first = b @ (inverse * b)
-
-        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, residual, direction, energy, count = carry
-            image = multiply(direction)
-            curvature = direction @ image
-            floor = eps * direction @ (direction / inverse)
-            length = safe_divide(energy, jnp.maximum(jnp.abs(curvature), floor))
-            residual = residual - length * image
-            later = jnp.where(curvature > floor, residual @ (inverse * residual), 0)
-            turned = inverse * residual + later / energy * direction
-            return x + length * direction, residual, turned, later, count + 1
-
-        def is_running(carry: tuple[Array, ...]) -> Array:
-            return (carry[3] > eps**0.5 * first) & (carry[4] < min(5 * b.size + 10, _MAX_CG))
-
-        start = (jnp.zeros_like(b), b, inverse * b, first, jnp.zeros((), jnp.int32))
-        return size * while_loop(is_running, iterate, start)[0]
+        step = truncated_cg(multiply, -b, None, eps**0.25, lambda v: inverse * v)[0]
+        return jnp.where(jnp.any(step != 0), step, inverse * b)
 
     return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
