@@ -125,8 +125,9 @@ class _ExactPenalty(MeritSearch):
         return prices
 
     def propose(self, here: Position, own: Search, last: Attempt) -> tuple[Search, Proposal]:
+        # A step that leaves `x` alone may still have had multipliers to correct.
+        settled = last.accepted & here.is_negligible(own.step.x) & ~last.fresh
         own, plan = super().propose(here, own, last)
         if self.growth > 1:
             return own, plan
-        settled = last.accepted & here.is_negligible(own.step.x) & ~last.fresh
         return own, plan._replace(stuck=settled | (plan.stuck & ~last.accepted), final=True)

@@ -33,6 +33,7 @@ def test_the_augmented_lagrangian_has_the_textbook_iterates():
     assert_allclose([result.x[0], result.multipliers.eq], [0.5, -1], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_quadratic_penalty_misses_the_constraint_by_the_inverse_weight():
     method = jl.Penalty(weight=2.0)
     result = jl.minimize(
@@ -127,6 +128,7 @@ def test_what_a_method_cannot_honour_is_refused(size, options, message):
         jl.minimize(jnp.sum, np.ones(size), eq=lambda x: x @ x - 1, **options)
 
 
+@pytest.mark.slow
 def test_a_function_with_a_while_loop_is_minimised():
     def cube(x):
         return jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x), (0, 1.0))[1]
