@@ -82,8 +82,8 @@ def curve_fit(
         >>> t = jnp.linspace(0, 4, 20)
         >>> curves = jnp.stack([decay(t, 2.0, 0.5), decay(t, 3.0, 1.5)])
         >>> fits = jax.vmap(lambda y: jl.curve_fit(decay, t, y, {"height": 1, "rate": 1}))(curves)
-        >>> print(fits.message, fits.x["rate"].round(3))
-        2 CONVERGED [0.5 1.5]
+        >>> print(fits.message, *(f"{rate:.3f}" for rate in fits.x["rate"]))
+        2 CONVERGED 0.500 1.500
     """
     chosen = resolve("curve_fit", method, "lm")
     problem, _ = pose(

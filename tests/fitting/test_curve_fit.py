@@ -119,6 +119,7 @@ def test_a_fixed_parameter_is_held_and_costs_no_degree_of_freedom(p0, fixed):
 
 
 @pytest.mark.parametrize("how", [{"fixed": [1]}, {"lower": [None, 0], "upper": [None, 0]}])
+@pytest.mark.slow
 def test_a_fixed_parameter_may_sit_where_its_derivative_is_infinite(how):
     fit = jl.curve_fit(lambda t, a, b: a * t + jnp.sqrt(b), T, 2 * T, [1.0, 0.0], **how)
     assert fit.success
@@ -174,6 +175,7 @@ def test_errors_are_infinite_without_degrees_of_freedom():
     assert np.isinf(fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_derivatives_in_all_the_data_use_the_full_hessian():
     y = noisy(noise=0.6)  # residuals so large that Gauss-Newton's matrix is visibly off
 

@@ -13,6 +13,7 @@ from tests.fitting.models import P0, T, decay, every_method, noisy, numpy_decay,
 
 @every_method
 @pytest.mark.parametrize("lower", [None, [0, -50, 0.1, -5]], ids=["free", "bounded"])
+@pytest.mark.slow
 def test_a_peak_started_far_outside_the_data_is_no_confident_success(method, lower, dtype):
     t = np.linspace(-5, 5, 40)
     y = peak(t, 2.0, 0.5, 1.0, 0.2) + 0.01 * np.sin(9 * t)
@@ -44,6 +45,7 @@ def test_a_tiny_optimum_and_a_start_on_its_bound(method, dtype):
         assert_allclose(fit.x, target, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_start_with_huge_residuals_does_not_make_a_poor_fit_look_converged(dtype):
     t = np.linspace(0, 10, 20)
     y = 2 * np.exp(0.3 * t) + 0.05 * np.sin(5 * t)
@@ -58,6 +60,7 @@ def test_a_nan_trial_point_shortens_the_step(method, dtype):
     assert_allclose(fit.x, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nan_trial_point_stays_out_of_an_unrolled_derivative():
     slope = jax.grad(lambda p: jl.least_squares(lambda x: jnp.log(x) - p, 10.0, diff="unroll").x)
     assert_allclose(slope(0.0), 1, rtol=1e-6)
@@ -120,6 +123,7 @@ def test_the_function_is_never_evaluated_outside_the_bounds(method):
     ],
     ids=["double root", "vanishing column", "root at zero", "Powell", "Freudenstein-Roth"],
 )
+@pytest.mark.slow
 def test_a_degenerate_minimum_is_a_success(residuals, start, cost, dtype):
     fit = jl.least_squares(residuals, start)
     assert fit.success
@@ -149,6 +153,7 @@ def test_a_lane_of_nan_puts_nothing_into_a_shared_gradient(diff):
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_second_derivatives_in_every_order_of_modes(outer, inner):
     second = outer(inner(lambda p: jl.least_squares(lambda x: x**2 - p, 1.0).x))
     assert_allclose(jax.jit(second)(4.0), -1 / 32, rtol=1e-9)
@@ -162,6 +167,7 @@ LINE = line(T, 2, 1) + 0.01 * np.sin(9 * T)
 MATRIX_FREE = jl.LevenbergMarquardt(matrix_free=True)
 
 
+@pytest.mark.slow
 def test_derivatives_survive_a_hessian_that_is_singular_to_the_dtype(dtype):
     u = np.arange(20.0)
     t = u + (1e4 if dtype == "float32" else 1.7e9)
@@ -175,15 +181,18 @@ def test_a_matrix_free_fit_does_not_stop_in_a_narrow_valley():
         assert not fit.success or abs(fit.x[0] - 2) < 0.02
 
 
+@pytest.mark.slow
 def test_a_matrix_free_derivative_is_right_in_mixed_units(dtype):
     def solution(a, weights):
         return jl.least_squares(lambda x: weights * (x - a), np.zeros(3), method=MATRIX_FREE).x
 
     slopes = jax.jit(jax.grad(lambda a, weights: solution(a, weights).sum()))
     for weight in (1e2, 1e3 if dtype == "float32" else 1e6):
-        assert_allclose(slopes(np.arange(1.0, 4), weight ** np.array([1, 0, -1])), 1, rtol=1e-3)
+        found = slopes(np.arange(1.0, 4), weight ** np.array([1, 0, -1]))
+        assert_allclose(found, 1, rtol=np.finfo(dtype).eps ** 0.4)  # what the solve verifies
 
 
+@pytest.mark.slow
 def test_one_heavy_residual_does_not_excuse_the_others(dtype):
     fit = jl.least_squares(lambda x: jnp.array([1e8 * (x[0] - 1), x[1] - 5]), [1.0, 0.0])
     assert_allclose(fit.x, [1, 5], rtol=1e-6)
@@ -207,6 +216,7 @@ def test_a_distant_start_does_not_turn_a_stall_into_a_success(dtype):
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber"])
+@pytest.mark.slow
 def test_float32_derivatives_in_extreme_units(loss):
     def rate(k, unit):
         y = unit * jnp.exp(-k * np.float32(T))
@@ -218,6 +228,7 @@ def test_float32_derivatives_in_extreme_units(loss):
         assert_allclose(both(np.float32(0.7), unit), [0.7, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_empty_bin_has_its_derivative():
     def mean(counts):
         return jl.curve_fit(lambda t, m: m, np.arange(4.0), counts, [1.0], loss="poisson").x[0]
@@ -225,6 +236,7 @@ def test_an_empty_bin_has_its_derivative():
     assert_allclose(jax.grad(mean)(np.array([0.0, 2, 3, 0])), 0.25, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_infinite_at_an_omitted_point_has_finite_derivatives():
     def slope(y):
         model = lambda t, a, b: line(jnp.log(t), a, b)  # noqa: E731

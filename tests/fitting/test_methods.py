@@ -90,6 +90,7 @@ def test_random_bounded_problems_end_at_first_order_points(method, n):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_large_problem_is_solved_and_differentiated_without_a_matrix():
     n = 100_000
     truth = np.cos(np.arange(n) / 50)
@@ -137,6 +138,7 @@ reverse_square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
 
 
 @pytest.mark.parametrize("square", [looped_square, reverse_square], ids=["while", "custom_vjp"])
+@pytest.mark.slow
 def test_a_function_with_one_mode_of_differentiation(square):
     def root(p):
         return jl.least_squares(lambda x: square(x * p) - 4, 1.0).x

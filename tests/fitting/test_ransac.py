@@ -36,6 +36,7 @@ def test_a_batch_recovers_its_lines_from_a_majority_of_outliers():
         assert_allclose(x, np.polyfit(X[kept], y[kept], 1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_fit_to_the_inliers():
     y, clean = contaminated(0)
     expected = np.zeros(50)
@@ -43,6 +44,7 @@ def test_the_derivative_is_that_of_the_fit_to_the_inliers():
     assert_allclose(jax.jit(jax.grad(lambda y: fit(y).x[0]))(y), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_no_consensus_is_no_success():
     y = np.random.default_rng(0).standard_normal(50)
     assert fit(y, threshold=1e-9).status == jl.Status.STALLED
@@ -61,6 +63,9 @@ def test_errors_name_the_argument(change):
         fit(X, **change)
 
 
+@pytest.mark.slow
 def test_the_size_of_the_outliers_does_not_matter(dtype):
     y, clean = contaminated(0)
-    assert_allclose(fit(np.where(clean, y, 1e10 * y)).x, np.polyfit(X[clean], y[clean], 1), rtol=1e-4)
+    assert_allclose(
+        fit(np.where(clean, y, 1e10 * y)).x, np.polyfit(X[clean], y[clean], 1), rtol=1e-4
+    )

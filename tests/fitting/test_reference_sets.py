@@ -11,7 +11,7 @@ from tests.data import needs
 
 pytestmark = pytest.mark.optimized
 
-QUICK = ["BoxBOD", "MGH09", "Thurber"]
+QUICK = ["BoxBOD", "Thurber"]
 # From here the valley takes over 5,000 iterations, so the default limit ends the fit.
 OUT_OF_BUDGET = ("MGH10", 0)
 
