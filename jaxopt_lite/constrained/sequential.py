@@ -16,6 +16,7 @@ from jaxopt_lite.constrained.model import Model
 from jaxopt_lite.constrained.position import ROUNDINGS, Position
 from jaxopt_lite.constrained.problem import Constrained
 from jaxopt_lite.core.control import select
+from jaxopt_lite.linalg.probing import evened
 
 _FIRST_WEIGHT = 10.0  # in units of the objective's and the rows' typical changes
 _MAX_INNER = 60  # trials in one minimization
@@ -133,6 +134,10 @@ class SequentialMethod(ConstrainedMethod):
         zeros, one = jnp.zeros_like(model.y), jnp.ones_like(model.value)
         units = (scales.objective, scales.weights) if given is None else (one, zeros + 1)
         stage = Stage(zeros, one * (given or _FIRST_WEIGHT), *units, model.constraints, zeros)
+        if given is None and here.problem.matrix_free:
+            # Among many inequalities, a stiff penalty lets each step settle only a few.
+            sizes = evened(jnp.maximum(1 / scales.weights, jnp.abs(model.constraints)), zeros == 0)
+            stage = stage._replace(weight=one, rows=1 / sizes)
         ceiling = _CEILING * jnp.maximum(here.infeasibility(model.constraints), len(zeros))
         search = Search.start(one.dtype)
         count = search.failures

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.constrained.position import Position
-from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.probing import row_norms
+from jaxopt_lite.linalg.probing import evened, row_norms
 from jaxopt_lite.linalg.truncated_cg import truncated_cg
 
 
@@ -19,15 +18,9 @@ def truncated_newton(
         stiff = products.pull(stiffness * products.push(v))
         return jnp.where(free, products.curve(v) + stiff + diagonal * v, 0)
 
-    # The probes scatter, and that would spoil a matrix with an even diagonal. So only what
-    # stands out from the typical entry is scaled.
     unit = here.scales.unit
-    sizes = (row_norms(multiply, jnp.where(free, unit, 0)) + eps * metric * unit) / unit
-    typical = jnp.exp(
-        safe_divide(jnp.sum(jnp.where(free, jnp.log(sizes), 0)), free.sum(dtype=unit.dtype))
-    )
-    usual = (sizes < 10 * typical) & (sizes > typical / 100)
-    inverse = 1 / jnp.maximum(jnp.where(usual | ~free, typical, sizes), diagonal)
+    sizes = row_norms(multiply, jnp.where(free, unit, 0)) / unit + eps * metric
+    inverse = 1 / jnp.maximum(evened(sizes, free), diagonal)
 
     def solve(_: object, b: Array) -> Array:
         step = truncated_cg(multiply, -b, None, eps**0.25, lambda v: inverse * v)[0]

@@ -9,6 +9,7 @@ from jaxopt_lite.linalg.conjugate_gradients import Operator
 
 # With four probes, about one row in 10,000 is underestimated a hundredfold.
 _PROBES = 4
+_SCATTER = 10.0
 
 
 def scattered(shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -25,3 +26,14 @@ def row_norms(operator: Operator, scale: Array) -> Array:
     probes = scattered((_PROBES, scale.size), scale.dtype) * scale[None, :]
     images = jnp.abs(jax.vmap(operator)(varying(probes)))
     return images.mean(axis=0)  # not the root mean square, which could overflow
+
+
+def evened(sizes: Array, counted: Array) -> Array:
+    """Replace the estimates that are near the typical one of those `counted` by that one.
+
+    Their scatter would spoil a matrix whose rows are all alike.
+    """
+    logs = jnp.where(counted, jnp.log(sizes), 0)
+    typical = jnp.exp(logs.sum() / jnp.maximum(counted.sum(dtype=sizes.dtype), 1))
+    usual = (sizes < _SCATTER * typical) & (sizes > typical / _SCATTER**2)
+    return jnp.where(usual | ~counted, typical, sizes)
