@@ -73,7 +73,7 @@ def _gap(form: RowForm, point: Point) -> Array:
     terms = (x * form.curvature(x), form.q * x, form.b * z)
     share = default_tolerance(x.dtype) ** 0.5  # of what cancels within each sum
     size = sum(jnp.abs(part.sum()) + share * jnp.abs(part).sum() for part in terms)
-    return peak(sum(part.sum() for part in terms) / (size + 1)) ** 2
+    return peak(sum(part.sum() for part in terms) / jnp.add(size, 1)) ** 2
 
 
 def _capped(scales: Array, *sums: Array) -> Array:

@@ -136,6 +136,7 @@ class QuadraticProblem(ConvexProblem):
     ) -> Array:
         """Solve with the KKT matrix."""
         form, used, z = self.form, self._used(point), self.parts(point).z
+        solver: kkt.Solver
         if self.barrier is None:
             weights, solver = jnp.zeros_like(z), NullSpace.of(form, used).solve
         else:

@@ -167,4 +167,4 @@ class RowForm:
     def joined(self, multipliers: Multipliers) -> Array:
         """Undo `multipliers`."""
         side = {-1: multipliers.lower, 1: multipliers.upper}
-        return jnp.concatenate([multipliers.eq, multipliers.leq, *map(side.get, self.sides)])
+        return jnp.concatenate([multipliers.eq, multipliers.leq, *(side[s] for s in self.sides)])

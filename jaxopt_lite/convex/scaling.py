@@ -110,11 +110,11 @@ def _undo_units(form: RowForm, size: Array, root: Array) -> Array:
     has one answer in any units. It is robust, since data hold the odd 1e-17 or 1e20.
     """
     info, n = jnp.finfo(size.dtype), form.q.size
-    limits, bounds = form.split(jnp.abs(form.b))
+    limits, sides = form.split(jnp.abs(form.b))
     # The curvature's row has a free factor like any other. A bound's row has none.
     table = jnp.concatenate([size, jnp.abs(form.q)[None], root[None]])
     limits = jnp.pad(limits, (0, 2))
-    bounds = jnp.stack(bounds) if bounds else jnp.zeros((0, n), size.dtype)
+    bounds = jnp.stack(sides) if sides else jnp.zeros((0, n), size.dtype)
     noise = ROUNDING * info.eps * jnp.minimum(table.max(axis=0)[None], table.max(axis=1)[:, None])
     trusted = (table > noise, _is_plausible(limits), _is_plausible(bounds))
     logs = [jnp.log(jnp.where(part > 0, part, 1)) for part in (table, limits, bounds)]

@@ -56,16 +56,16 @@ def sdp(
         1.000 -0.500
     """
     chosen = resolve("sdp", method, "interior-point")
-    *data, layout = _checked(C, A, b)
+    costs, rows, b, layout = _checked(C, A, b)
     if tol is None:  # near a matrix of low rank, half the digits are lost
-        tol = np.finfo(data[-1].dtype).eps ** 0.5
+        tol = np.finfo(b.dtype).eps ** 0.5
     options = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff}
     return solve_smoothed(
-        lambda data: solve(prepare(*data, None, layout), chosen, **options),
-        lambda data, weight: solve(prepare(*data, weight, layout), InteriorPoint(), diff=diff),
-        data,
+        lambda data: solve(prepare(data, None, layout), chosen, **options),
+        lambda data, weight: solve(prepare(data, weight, layout), InteriorPoint(), diff=diff),
+        (costs, rows, b),
         smoothing,
-        data[-1].dtype,
+        b.dtype,
     )
 
 

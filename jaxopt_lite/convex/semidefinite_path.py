@@ -61,7 +61,8 @@ class _Newton:
         target, reduction = centering * self.mean, 1 - centering
         second = jax.tree.map(jnp.zeros_like, self.at) if predictor is None else predictor
         if problem.barrier is not None:
-            second = jax.tree.map(lambda v: jnp.where(target > problem.barrier, v, 0), second)
+            above = target > problem.barrier
+            second = jax.tree.map(lambda v: jnp.where(above, v, 0), second)
             target, reduction = jnp.maximum(target, problem.barrier), jnp.ones_like(reduction)
 
         def correction(L_inverse: Array, dX: Array, dS: Array, R_inverse: Array) -> Array:

@@ -157,10 +157,10 @@ def _storage_order(shapes: tuple[tuple[int, ...], ...]) -> list[int]:
 @partial(jax.jit, static_argnames="layout")
 @full_precision
 def prepare(
-    costs: list[Array], rows: list[Array], b: Array, smoothing: Array | None, layout: Layout
+    data: tuple[list[Array], list[Array], Array], smoothing: Array | None, layout: Layout
 ) -> SemidefiniteProblem:
     """Flatten, symmetrise and scale a program, and find the rank of its rows."""
-    order = _storage_order(layout.shapes)
+    (costs, rows, b), order = data, _storage_order(layout.shapes)
     C = jnp.concatenate([symmetric(costs[i]).ravel() for i in order])
     A = jnp.hstack([symmetric(rows[i]).reshape(b.size, costs[i].size) for i in order])
     blocks = Blocks(tuple(len(costs[i]) for i in order))

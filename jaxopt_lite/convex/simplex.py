@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_lite.convex.method import ConvexMethod, Proposal, State
+from jaxopt_lite.convex.method import ConvexMethod, ConvexProblem, Proposal, State
 from jaxopt_lite.convex.optimality import column_scales, row_scales
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
@@ -135,7 +135,7 @@ class Simplex(ConvexMethod):
         farkas = jnp.where(can_move, 0, _by_row(form, prices.reduced - prices.outside))
         return following, Proposal(point, Point(ray, farkas), ended, ended)
 
-    def solution(self, problem: QuadraticProblem, state: State) -> Solution:
+    def solution(self, problem: ConvexProblem, state: State) -> Solution:
         """Add the basis."""
         return super().solution(problem, state)._replace(extra=state.own.reported)
 

@@ -115,7 +115,8 @@ def _ranges(qp: QP, x: Array, basis: Array, solved: Array) -> Ranges:
     room = (low - values)[basis], (high - values)[basis]
     limits = form.b[:m, None] + jax.vmap(lambda rate: _interval(rate, *room))(rates[:, n:].T)
     limits /= rows[:m, None]
-    if qp.A_ub is not None:  # an infinite limit may come down as far as the row's value
+    if qp.A_ub is not None and qp.b_ub is not None:
+        # An infinite limit may come down as far as the row's value.
         absent = jnp.stack([qp.A_ub @ (x * columns), qp.b_ub], axis=1)
         limits = limits.at[form.equalities :].set(
             jnp.where(jnp.isinf(absent[:, 1:]), absent, limits[form.equalities :])
