@@ -139,7 +139,7 @@ class Constrained(Problem):
             "multipliers": self.structured(y, lower, upper),
         }
 
-    def structured(self, rows: Array, lower: Array, upper: Array) -> Multipliers:
+    def structured(self, rows: Any, lower: Any, upper: Any) -> Multipliers:
         """Give a number for each row and each bound the user's structures."""
         parts = rows[: self.equalities], rows[self.equalities :]
         eq, leq = (

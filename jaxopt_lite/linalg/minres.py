@@ -26,7 +26,7 @@ class _State(NamedTuple):
     cosines: tuple[Array, Array]  # of the last two Givens rotations
     sines: tuple[Array, Array]
     residual: Array  # its norm, with a sign, as a share of the first
-    count: Array
+    steps: Array
 
 
 def minres(operator: Operator, rhs: Array, rtol: ArrayLike, maxiter: int) -> Array:
@@ -55,11 +55,11 @@ def minres(operator: Operator, rhs: Array, rtol: ArrayLike, maxiter: int) -> Arr
             (c1, cosine),
             (s1, sine),
             -sine * state.residual,
-            state.count + 1,
+            state.steps + 1,
         )
 
     def is_running(state: _State) -> Array:
-        return (jnp.abs(state.residual) > rtol) & (state.count < maxiter)
+        return (jnp.abs(state.residual) > rtol) & (state.steps < maxiter)
 
     basis, count = (zeros, safe_divide(rhs, size)), jnp.zeros((), jnp.int32)
     first = _State(zeros, basis, (zeros, zeros), zero, (one, one), (zero, zero), one, count)

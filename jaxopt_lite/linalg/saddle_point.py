@@ -176,7 +176,7 @@ def factorize(
         # More stiffness proves more, but drowns more of `H`. So it is only the second attempt.
         return jnp.where(attempt == 1, eps**0.5, eps**0.3) * compliance
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         count, shift = carry[0] + 1, carry[1]
         shift = jnp.where(count < 2, shift, next_shift(shift, last))
         stiff = product(jacobian.T, jacobian / (softness + give(count))[:, None])
