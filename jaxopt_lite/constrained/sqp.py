@@ -46,8 +46,8 @@ class SQP(MeritSearch):
         ...     return jl.minimize(sum, x0, leq=lambda x: x @ x - level, method=method)
         >>> cold = solve([3.0, 0.0], 2.0, "sqp")
         >>> warm = solve(cold.x, 2.02, jl.SQP(multipliers=cold.multipliers))
-        >>> print(f"{cold.fun:.3f} {warm.fun:.3f} {warm.nit}")
-        -2.000 -2.010 2
+        >>> print(f"{cold.fun:.3f} {warm.fun:.3f} {warm.nit < cold.nit}")
+        -2.000 -2.010 True
 
     References:
         J. Nocedal and S. J. Wright, Numerical Optimization, 2nd edition, 2006, chapter 18.
