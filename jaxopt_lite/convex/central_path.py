@@ -24,6 +24,7 @@ class Path(NamedTuple):
         active: The inequalities that the last step was closing.
         tried: Whether the finish has failed on those.
         finishing: Whether the next step solves for the `active` rows instead of moving.
+        retrying: Whether that finish is a second try, on the rows that the first one showed.
         idle: The number of iterations that achieved nothing.
     """
 
@@ -31,6 +32,7 @@ class Path(NamedTuple):
     active: Array
     tried: Array
     finishing: Array
+    retrying: Array
     idle: Array
 
 
@@ -76,10 +78,10 @@ def begin(problem: QuadraticProblem) -> Path:
     form, no = problem.form, jnp.asarray(False)
     iterate, idle = Iterate.central(form), jnp.zeros((), jnp.int32)
     if problem.barrier is not None:
-        return Path(iterate._replace(kappa=0 * iterate.kappa), form.unequal, no, no, idle)
+        return Path(iterate._replace(kappa=0 * iterate.kappa), form.unequal, no, no, no, idle)
     if problem.guess is not None:
-        return Path(iterate, problem.guess, no, ~no, idle)
-    return Path(iterate, jnp.zeros_like(form.unequal), no, ~form.unequal.any(), idle)
+        return Path(iterate, problem.guess, no, ~no, no, idle)
+    return Path(iterate, jnp.zeros_like(form.unequal), no, ~form.unequal.any(), no, idle)
 
 
 def advance(
@@ -135,14 +137,16 @@ def advance(
     same = jnp.all(active == path.active)
     tried = same & (finishing | path.tried)
     idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
-    idle += finishing & solved
+    # One retry, then back to the path, which keeps gaining digits while the finish fails.
+    retry = finishing & solved & ~same & ~path.retrying
+    idle += finishing & solved & ~retry
     stuck = idle >= PATIENCE
     # Where the active rows leave a ray open, the finish runs along it, and only along it.
     certificate = Point(jnp.where(finishing, affine.x, moved.x), moved.z)
     if barrier is not None:
         proposal = Proposal(point, problem.origin(), ~finishing, stuck)
-        return Path(moved, active, tried, finishing, idle), proposal
+        return Path(moved, active, tried, finishing, retry, idle), proposal
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
-    finish = jnp.where(finishing, solved & ~same, solved | stuck | (close & same & ~tried))
+    finish = jnp.where(finishing, retry, solved | stuck | (close & same & ~tried))
     proposal = Proposal(point, certificate, finishing, stuck & finishing, moved.is_diverging())
-    return Path(moved, active, tried, finish, idle), proposal
+    return Path(moved, active, tried, finish, retry, idle), proposal
