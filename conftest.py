@@ -37,3 +37,9 @@ def _release_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    """Leave the docstring examples, each of which compiles a solver, out of the quick run."""
+    if isinstance(item, pytest.DoctestItem):
+        item.add_marker(pytest.mark.slow)
