@@ -209,5 +209,5 @@ def test_a_large_system_with_a_decaying_solution_is_solved_and_differentiated_ma
 @pytest.mark.slow
 def test_the_more_garbow_hillstrom_systems_are_solved_and_none_is_misreported():
     unsolved, misreported, _ = equations.score("newton")
-    assert len(unsolved) <= 7, unsolved  # SciPy's hybr leaves 10
+    assert len(unsolved) <= 7, unsolved  # SciPy's hybr leaves 9
     assert not misreported
