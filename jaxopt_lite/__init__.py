@@ -67,6 +67,11 @@ from jaxopt_lite.unconstrained import (
     TrustSteihaug,
     minimize,
 )
+from jaxopt_lite import discrete, multiobjective  # isort: skip
+from jaxopt_lite.derivative_free import *  # noqa: F403  # isort: skip
+from jaxopt_lite.discrete.exports import *  # noqa: F403  # isort: skip
+from jaxopt_lite.global_search import *  # noqa: F403  # isort: skip
+from jaxopt_lite.nonsmooth import *  # noqa: F403  # isort: skip
 
 __all__ = [
     "BFGS",

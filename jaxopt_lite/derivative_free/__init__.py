@@ -1,0 +1,3 @@
+"""derivative_free."""
+
+__all__: list[str] = []

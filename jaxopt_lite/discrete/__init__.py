@@ -1,0 +1,3 @@
+"""discrete."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Names for the top level."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""global_search."""
+
+__all__: list[str] = []

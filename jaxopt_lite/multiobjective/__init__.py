@@ -1,0 +1,3 @@
+"""multiobjective."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""nonsmooth."""
+
+__all__: list[str] = []
