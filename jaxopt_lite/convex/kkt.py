@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
@@ -21,6 +22,11 @@ _SMALL = 16
 def least_shift(dtype: Any) -> float:
     """Return the smallest regularisation that rounding does not drown."""
     return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+def is_condensed(form: RowForm) -> bool:
+    """Say whether all rows are eliminated, which leaves a small definite matrix."""
+    return form.P is not None and form.equalities == 0 and form.q.size <= _SMALL
 
 
 def product(form: RowForm, weights: Array, used: Array, point: Point) -> Point:
@@ -42,14 +48,14 @@ def factorize(form: RowForm, weights: Array, used: Array, shift: Array | float) 
     (m, n), p = form.A.shape, form.equalities
     stiffness = jnp.where(used, 1 / (weights + shift), 0)
     general, bounds = form.split(stiffness)
-    small = form.P is not None and p == 0 and n <= _SMALL
+    small = is_condensed(form)
     if small:
         kept = jnp.arange(0)
     elif m <= p + n:
         kept = jnp.arange(m)
     else:
         kept = jnp.concatenate([jnp.arange(p), p + lax.top_k(general[p:], n)[1]])
-    eliminated = stiffness.at[kept].set(0)
+    eliminated = stiffness if small else stiffness.at[kept].set(0)
     hessian = jnp.diag(sum(bounds, jnp.full_like(form.q, shift)))
     if form.P is not None:
         hessian += form.P
@@ -63,6 +69,9 @@ def factorize(form: RowForm, weights: Array, used: Array, shift: Array | float) 
 
     def substitute(rhs: Point) -> Point:
         top = rhs.x + form.combine(eliminated * rhs.z)
+        if small:
+            x = reduced(top)
+            return Point(x, jnp.where(used, eliminated * (form.rows(x) - rhs.z), rhs.z))
         x, z = jnp.split(reduced(jnp.concatenate([top, rhs.z[kept]])), [n])
         every = (eliminated * (form.rows(x) - rhs.z)).at[kept].set(z)
         return Point(x, jnp.where(used, every, rhs.z))
@@ -125,13 +134,12 @@ def _by_cholesky(matrix: Array) -> Callable[[Array], Array]:
     """Eliminate in `[H I]`, which leaves the inverse of the Cholesky factor on the right."""
     n = len(matrix)
     least = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)  # smaller pivots are noise
-
-    def eliminate(k: Array, rows: Array) -> Array:
-        row = rows[k] * lax.rsqrt(jnp.maximum(jnp.abs(rows[k, k]), least[k]))
-        index = jnp.arange(n)[:, None]
-        below = rows - jnp.where(index > k, row[:n, None], 0) * row[None, :]
-        return jnp.where(index == k, row[None, :], below)
-
-    start = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-    inverse = fori_loop(0, n, eliminate, start)[:, n:]
+    # Each step drops a column on the left that is done, and takes up one of `I` on the right.
+    rest, rows = matrix, []
+    for k in range(n):
+        rest = jnp.concatenate([rest, np.eye(n - k, 1, dtype=matrix.dtype)], axis=1)
+        row = rest[0, 1:] * lax.rsqrt(jnp.maximum(jnp.abs(rest[0, 0]), least[k]))
+        rest = rest[1:, 1:] - row[: n - k - 1, None] * row[None, :]
+        rows.append(jnp.pad(row[n - k - 1 :], (0, n - k - 1)))
+    inverse = jnp.stack(rows)
     return lambda rhs: times(inverse.T, times(inverse, rhs))

@@ -26,10 +26,11 @@ from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.scaling import Scaling, find_scaling
 from jaxopt_lite.core.control import all_finite, full_precision
 from jaxopt_lite.core.inputs import namespace
-from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
+from jaxopt_lite.core.problem import SMALL_WORKSPACE, Solution
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.core.tiles import in_tiles
 
 
 @register_dataclass
@@ -61,7 +62,12 @@ class QuadraticProblem(ConvexProblem):
     @property
     def workspace(self) -> int:
         """About the size of a factorization."""
-        return 2 * self.form.q.size**2 + self.form.A.size
+        return _workspace(self.form)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the factorization is written out."""
+        return _is_small(self.form)
 
     def screen(self) -> Array:
         """Refuse NaN, infinities other than absent limits, crossed bounds and indefinite `P`."""
@@ -167,6 +173,14 @@ def with_margin(P: Any) -> Any:
     return P + xp.diag(info.eps**0.33 * diagonal + noise).astype(P.dtype)
 
 
+def _workspace(form: RowForm) -> int:
+    return 2 * form.q.size**2 + form.A.size
+
+
+def _is_small(form: RowForm) -> bool:
+    return kkt.is_condensed(form) and _workspace(form) <= SMALL_WORKSPACE
+
+
 def _without_remote_rows(form: RowForm) -> RowForm:
     """Take limits for infinite whose square would overflow, as that of 1e20 does in float32."""
     remote = form.unequal & (form.b > jnp.finfo(form.b.dtype).max ** (1 / 3))
@@ -184,7 +198,11 @@ def prepare(
 ) -> QuadraticProblem:
     """Scale a program, with its warm start and barrier weight."""
     given = RowForm.of(qp)
-    scaling = find_scaling(given)
+    if _is_small(given):
+        scaling = in_tiles(find_scaling, given, numbers=3 * _workspace(given), dtype=given.q.dtype)
+    else:
+        scaling = find_scaling(given)
+    scaling = restricted(scaling, varying_axes(given))
     form = _without_remote_rows(scaling.apply(given))
     start = guess = None
     if x0 is not None:

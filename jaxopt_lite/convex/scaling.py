@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxopt_lite.convex.optimality import ROUNDING
 from jaxopt_lite.convex.qp import RowForm
 from jaxopt_lite.core.control import fori_loop
-from jaxopt_lite.core.manual_axes import restricted, varying_axes
 from jaxopt_lite.linalg.norms import safe_divide
 
 _RUIZ_PASSES = 3  # each halves the exponent of the imbalance
@@ -57,8 +56,7 @@ def find_scaling(form: RowForm) -> Scaling:
     steepness = typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
     general = form.split(jnp.where(occupied, rows / length, 1 / jnp.abs(form.b)))[0]
     factors = map(power_of_two, (general, columns * length, 1 / (steepness * length)))
-    scaling = _keeping_bounds(form, *factors)
-    return restricted(scaling, varying_axes(form))
+    return _keeping_bounds(form, *factors)
 
 
 def power_of_two(factor: Array) -> Array:

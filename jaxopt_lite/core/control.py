@@ -90,14 +90,3 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: varying(select(condition, compute(), otherwise)),
         lambda: varying(otherwise),
     )
-
-
-def apart(compute: Callable[[], T], witness: Array) -> T:
-    """Return `compute()`, which XLA may not fuse with the operations that make its inputs.
-
-    `lax.optimization_barrier` is gone before XLA fuses on a CPU; a branch is not. `witness` is
-    any scalar input whose NaN would make the result NaN: that is the branch not taken.
-    """
-    compute = jax.jit(compute)
-    nan = jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), compute.eval_shape())
-    return lax.cond(any_lane(witness == witness), lambda: varying(compute()), lambda: varying(nan))

@@ -14,6 +14,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.core.devices import mesh_of
 from jaxopt_lite.core.inputs import as_array, is_traced, require_choice
 from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
@@ -42,7 +43,8 @@ def solve(
     maxiter = _checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
     solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff)
-    return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
+    with mesh_of(leaves):
+        return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
 
 
 @lru_cache(maxsize=_CACHED_SOLVERS)

@@ -26,7 +26,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
     for step, eqn in enumerate(jaxpr.eqns):
         names = ("call_jaxpr", "num_consts") if eqn.primitive.name in CUSTOM_RULES else eqn.params
-        params = tuple((name, _parameter(eqn.params[name])) for name in names)
+        params = tuple((name, describe(eqn.params[name])) for name in names)
         key.append((eqn.primitive, params, tuple(map(operand, eqn.invars))))
         numbers.update({var: (step, i) for i, var in enumerate(eqn.outvars)})  # type: ignore[misc]
     return (*key, tuple(map(operand, jaxpr.outvars)))
@@ -45,14 +45,15 @@ def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
             yield from primitive_names(inner)
 
 
-def _parameter(value: Any) -> Hashable:
+def describe(value: Any) -> Hashable:
+    """Describe a parameter of an equation, or a literal."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         if value not in _nested:
             closed = isinstance(value, ClosedJaxpr)
             _nested[value] = closed_fingerprint(value) if closed else fingerprint(value)  # type: ignore[arg-type]
         return _nested[value]
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple(map(describe, value))
     try:
         hash(value)
     except TypeError:

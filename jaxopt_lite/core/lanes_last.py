@@ -7,22 +7,26 @@ The result is for running only: custom derivative rules are dropped.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_lite.core.control import ANY_LANE
+from jaxopt_lite.core.control import ANY_LANE, while_loop
+from jaxopt_lite.core.fingerprint import primitive_names
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.rewrite import evaluate, interpret
+from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
 
 # An operation that is missing here is still right: it goes through `jax.vmap`, and a transpose.
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex convert_element_type div eq exp ge gt integer_pow
     is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor""".split()  # noqa: SIM905
 )
+# A product with a shared matrix of more entries than this is one matrix product for all lanes.
+_SHARED_MATRIX = 256
 
 
 class _Value(NamedTuple):
@@ -63,8 +67,14 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
         return [_Value(out, False) for out in evaluate(jaxpr, eqn, arrays)]
     if name == "jit" and params["name"] == ANY_LANE:
         return [_Value(arrays[0].any(), False)]
-    if name in ("jit", "custom_jvp_call"):
-        return _run(params["jaxpr" if name == "jit" else "call_jaxpr"], operands, lanes)
+    if callee := inlined(eqn):
+        return _run(callee, operands, lanes)
+    shared = sum(jnp.size(operand.array) for operand in operands if not operand.mapped)
+    if name == "dot_general" and shared <= _SHARED_MATRIX:
+        return _run(_as_sum_of_products(eqn), operands, lanes)
+
+    if name == "scan" and (split := _counting_loop(eqn)):
+        return _repeat(params, operands[:split], operands[split:], lanes)
 
     shape = (*getattr(eqn.outvars[0].aval, "shape", ()), lanes) if eqn.outvars else ()
     if name == "cond" and not operands[0].mapped:
@@ -82,6 +92,15 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape) - 1)
         outputs = [lax.broadcast_in_dim(arrays[0], shape, axes)]
+    elif name == "transpose":
+        outputs = [lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
+    elif name == "pad" and not operands[1].mapped:
+        outputs = [lax.pad(arrays[0], arrays[1], (*params["padding_config"], (0, 0, 0)))]
+    elif name == "split":
+        ends = list(accumulate(params["sizes"], initial=0))
+        outputs = [
+            lax.slice_in_dim(arrays[0], a, b, axis=params["axis"]) for a, b in pairwise(ends)
+        ]
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         outputs = [lax.reshape(arrays[0], shape)]
     elif name == "concatenate":
@@ -92,6 +111,48 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
         axes = [-1 if operand.mapped else None for operand in operands]  # type: ignore[assignment]
         outputs = jax.vmap(lambda a: evaluate(jaxpr, eqn, a), (axes,), -1)(arrays)
     return [_Value(out, True) for out in outputs]
+
+
+def _counting_loop(eqn: JaxprEqn) -> int | None:
+    """Return where the carry starts, if a `scan` is a `fori_loop` that indexes nothing."""
+    body = eqn.params["jaxpr"].jaxpr
+    same = all(
+        a.aval == b.aval
+        for a, b in zip([*body.invars, *body.outvars], [*eqn.invars, *eqn.outvars], strict=True)
+    )
+    indexes = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter"} & {
+        *primitive_names(body)
+    }
+    return len(eqn.invars) - len(eqn.outvars) if same and not indexes else None
+
+
+def _repeat(params: Any, consts: list[_Value], init: list[_Value], lanes: int) -> list[_Value]:
+    def turn(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        results = _run(params["jaxpr"], [*consts, *(_Value(a, True) for a in carry[1])], lanes)
+        return carry[0] + 1, [_spread(value, lanes) for value in results]
+
+    start = jnp.zeros((), jnp.int32), [_spread(value, lanes) for value in init]
+    return [_Value(a, True) for a in while_loop(lambda c: c[0] < params["length"], turn, start)[1]]
+
+
+def _as_sum_of_products(eqn: JaxprEqn) -> Any:
+    """Trace a `dot_general` as elementwise products and a sum, which vectorise across lanes."""
+    (summed, paired), result = eqn.params["dimension_numbers"], cast(Any, eqn.outvars[0].aval)
+
+    def product(*factors: Any) -> Any:
+        terms = (*result.shape, *(factors[0].shape[axis] for axis in summed[0]))
+        spread, free = [], len(paired[0])
+        for factor, pairs, sums in zip(varying(factors), paired, summed, strict=True):
+            own = [axis for axis in range(factor.ndim) if axis not in (*pairs, *sums)]
+            places = [*range(len(pairs)), *range(free, free + len(own))]
+            ordered = lax.transpose(factor.astype(result.dtype), (*pairs, *own, *sums))
+            places += range(result.ndim, len(terms))
+            spread.append(lax.broadcast_in_dim(ordered, terms, places))
+            free += len(own)
+        return jnp.sum(spread[0] * spread[1], range(result.ndim, len(terms)), result.dtype)
+
+    avals = [cast(Any, variable.aval) for variable in eqn.invars]
+    return jax.make_jaxpr(product)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
 
 
 def _spread(value: _Value, lanes: int) -> Any:

@@ -20,6 +20,12 @@ def manual_axes() -> tuple[str, ...]:
     return tuple(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def in_automatic_mesh() -> bool:
+    """Say whether a mesh is entered over which the compiler alone decides."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return not mesh.empty and mesh.are_all_axes_auto
+
+
 def varying_axes(tree: Any) -> frozenset[str]:
     """Return the axes over which any leaf varies."""
     leaves = jax.tree.leaves(tree) if manual_axes() else []

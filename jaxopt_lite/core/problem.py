@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxopt_lite.core.result import Result
 
+SMALL_WORKSPACE = 4096
+"""The largest `workspace` of a problem that `is_small`: enough lanes still fit in a cache."""
+
 
 class Solution(NamedTuple):
     """Where a method ended.

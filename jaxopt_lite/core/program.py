@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr
+from jax.sharding import AbstractMesh, use_abstract_mesh
 from jax.tree_util import PyTreeDef, register_dataclass
 
 from jaxopt_lite.core.control import all_finite, select
@@ -22,11 +23,23 @@ from jaxopt_lite.core.fingerprint import (
     fingerprint,
     primitive_names,
 )
-from jaxopt_lite.core.manual_axes import manual_axes, varying
+from jaxopt_lite.core.manual_axes import in_automatic_mesh, manual_axes, varying
 from jaxopt_lite.core.rewrite import hoist_literals, make_varying
 
 # All other primitives differentiate in both modes, or fail with a clear error of JAX's own.
 _ONE_WAY = frozenset({"while", "custom_vjp_call", "pure_callback", "io_callback"})
+_SHARDING = frozenset({"sharding_constraint", "reshard", "shard_map"})
+_HEAVY = _ONE_WAY - {"custom_vjp_call"} | {
+    "scan",
+    "fft",
+    "sort",
+    "conv_general_dilated",
+    "cholesky",
+    "lu",
+    "eigh",
+    "qr",
+    "svd",
+}
 
 
 class Code:
@@ -50,6 +63,16 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is free of loops, callbacks and library calls, and so vectorises as a whole."""
+        return not self.primitives & _HEAVY
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether it spreads its own work over a mesh."""
+        return bool(self.primitives & _SHARDING)
 
     @cached_property
     def forward(self) -> bool:
@@ -122,10 +145,7 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
     """
     shapes = jax.tree.map(lambda arg: jax.ShapeDtypeStruct(arg.shape, arg.dtype), args)
     try:
-        # The fresh lambda defeats JAX's own trace cache, which would miss a changed global.
-        closed, output = jax.make_jaxpr(lambda *a: function(*varying(a)), return_shape=True)(
-            *shapes
-        )
+        closed, output = _trace(function, shapes)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` hands a traced value to NumPy or SciPy. Write it with `jax.numpy` "
@@ -146,6 +166,18 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
     elif not _staging():
         jaxpr, consts = hoist_literals(jaxpr, consts)
     return Program(consts, Code(jaxpr, jax.tree.structure(args), output))
+
+
+def _trace(function: Callable[..., Any], shapes: Any) -> tuple[Any, Any]:
+    def afresh() -> tuple[Any, Any]:
+        # The fresh lambda defeats JAX's own trace cache, which would miss a changed global.
+        return jax.make_jaxpr(lambda *a: function(*varying(a)), return_shape=True)(*shapes)
+
+    closed, output = afresh()
+    if not in_automatic_mesh() or _SHARDING & {*primitive_names(closed.jaxpr)}:
+        return closed, output
+    with use_abstract_mesh(AbstractMesh((), ())):  # so that it can run under `shard_map` too
+        return afresh()
 
 
 def programs_in(tree: Any) -> list[Program]:

@@ -60,6 +60,12 @@ def _replay(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     return varying(interpret(jaxpr, inputs, lambda value: value, apply))
 
 
+def inlined(eqn: JaxprEqn) -> Any:
+    """Return the closed jaxpr of a call that, for running only, its body can replace."""
+    key = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(eqn.primitive.name)
+    return key and eqn.params[key]
+
+
 def interpret(
     jaxpr: Jaxpr,
     inputs: Sequence[T],

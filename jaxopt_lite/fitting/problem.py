@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,14 +13,15 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.core.bounds import Box
 from jaxopt_lite.core.control import all_finite
 from jaxopt_lite.core.layout import Layout, ravel
-from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
 from jaxopt_lite.core.program import Program
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.core.tiles import in_tiles
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular_inverse
-from jaxopt_lite.linalg.linearized import solve_matrix, solve_symmetric
+from jaxopt_lite.linalg.linearized import generalized_inverse, solve_by_inverse, solve_symmetric
 from jaxopt_lite.linalg.norms import safe_divide
 
 
@@ -63,10 +65,9 @@ class LeastSquares(Problem):
 
     @property
     def is_small(self) -> bool:
-        """Whether the factorizations are unrolled, and the function has no loop or product."""
-        heavy = self.function.code.primitives & {"dot_general", "scan", "while", "fft", "sort"}
-        small = self.layout.size <= UNROLLED and self.workspace <= 4096
-        return small and not (self.matrix_free or heavy)
+        """Whether the factorizations are unrolled, and the function is plain arithmetic."""
+        small = self.layout.size <= UNROLLED and self.workspace <= SMALL_WORKSPACE
+        return small and not self.matrix_free and self.function.code.is_plain
 
     @property
     def start(self) -> Array:
@@ -183,11 +184,23 @@ class LeastSquares(Problem):
         """
         if self.matrix_free:
             return solve_symmetric(conditions, point, rhs)
-        basis = lax.stop_gradient(self)._orthonormal_basis(lax.stop_gradient(point))
-        along = jax.vmap(lambda v: jax.jvp(conditions, (point,), (v,))[1], 1, 1)
-        hessian = basis.T @ along(basis)
+        problem, x = lax.stop_gradient((self, point))
+        if self.is_small:
+            invert = partial(in_tiles, numbers=2 * self.workspace, dtype=self.dtype)
+            basis, hessian, inverse = invert(LeastSquares._inverse_hessian, problem, x)
+        else:
+            basis, hessian, inverse = problem._inverse_hessian(x)
+
+        moving = basis.T @ _images(conditions, point, basis)
+        return basis @ solve_by_inverse(moving, hessian, inverse, basis.T @ rhs)
+
+    def _inverse_hessian(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return a basis, and in it the Jacobian of `conditions` and its inverse."""
+        basis = self._orthonormal_basis(x)
+        conditions = partial(self.conditions, solution=Solution(x))
+        hessian = basis.T @ _images(conditions, x, basis)
         scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), 1))
-        return basis @ solve_matrix(hessian, basis.T @ rhs, scales)
+        return basis, hessian, generalized_inverse(hessian, scales)
 
     def _orthonormal_basis(self, x: Array) -> Array:
         """Return steps that change the residuals orthogonally, each by one `unit`."""
@@ -195,8 +208,13 @@ class LeastSquares(Problem):
         rows = jax.vmap(self.weigh(values)[1])(jnp.concatenate(blocks))
         if self.box is not None:
             rows = jnp.where(((x <= self.box.lower) | (x >= self.box.upper))[:, None], 0, rows)
-        factor, norms = normalised_factor(jnp.concatenate([rows, rows[:1]]), unroll=False)
+        factor, norms = normalised_factor(jnp.concatenate([rows, rows[:1]]), self.is_small)
         return safe_divide(self.unit, norms[:-1], 1)[:, None] * regular_inverse(factor[:, :-1])[0]
+
+
+def _images(function: Callable[[Array], Array], x: Array, directions: Array) -> Array:
+    """Return the derivative along each column of `directions`, as a column."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1], 1, 1)(directions)
 
 
 def in_precision(array: Any, dtype: Any) -> Any:

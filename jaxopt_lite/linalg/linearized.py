@@ -8,11 +8,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, fori_loop
+from jaxopt_lite.core.control import all_finite, fori_loop, when
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.linalg.conjugate_gradients import Operator, conjugate_gradients
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED
 from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
 
 _EQUILIBRATION_PASSES = 6
@@ -33,28 +35,50 @@ def solve_matrix(matrix: Array, rhs: Array, scales: Array | None = None) -> Arra
     between two equal constraints, gets the least-norm answer. `scales` replace the
     equilibration of rows and columns, where it would take rounding errors for small units.
     """
-    inverse = generalized_inverse(*lax.stop_gradient((matrix, scales)))
+    fixed, scales = lax.stop_gradient((matrix, scales))
+    return solve_by_inverse(matrix, fixed, generalized_inverse(fixed, scales), rhs)
 
-    def refined(inverse: Array) -> Callable[[Operator, Array], Array]:
-        def solve(operator: Operator, b: Array) -> Array:
+
+def solve_by_inverse(matrix: Array, value: Array, inverse: Array, rhs: Array) -> Array:
+    """Solve with a matrix, given its value and inverse. Only its derivatives then use `matrix`."""
+
+    def refined(matrix: Array, inverse: Array) -> Callable[[Operator, Array], Array]:
+        def solve(_: Operator, b: Array) -> Array:
             x = inverse @ b
-            return x + inverse @ (b - operator(x))
+            return x + inverse @ (b - matrix @ x)
 
         return solve
 
     return lax.custom_linear_solve(
-        lambda v: matrix @ v, varying(rhs), refined(inverse), refined(inverse.T)
+        lambda v: matrix @ v, varying(rhs), refined(value, inverse), refined(value.T, inverse.T)
     )
 
 
 def generalized_inverse(matrix: Array, scales: Array | None = None) -> Array:
     """Return the pseudo-inverse after scaling rows and columns, so that units set no rank."""
-    finite = all_finite(matrix)
+    finite, eps = all_finite(matrix), jnp.finfo(matrix.dtype).eps
     matrix = jnp.where(finite, matrix, 0)  # LAPACK may not return from a NaN
     rows, columns = equilibrate(matrix) if scales is None else (scales, scales)
     scaled = rows[:, None] * matrix * columns[None, :]
-    inverse = jnp.linalg.pinv(scaled, rtol=4 * jnp.finfo(matrix.dtype).eps)
+    if len(matrix) > UNROLLED:
+        inverse = jnp.linalg.pinv(scaled, rtol=4 * eps)
+    else:  # a decomposition in each lane costs many times more, and few lanes need it
+        inverse, growth = _gauss_jordan(scaled)
+        doubtful = finite & ~(growth <= eps ** (-1 / 3))
+        inverse = when(doubtful, lambda: jnp.linalg.pinv(scaled, rtol=4 * eps), inverse)
     return jnp.where(finite, columns[:, None] * inverse * rows[None, :], jnp.nan)
+
+
+def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
+    """Invert without pivoting. The largest entry met on the way bounds the loss of digits."""
+    growth = jnp.max(jnp.abs(matrix))
+    for k in range(len(matrix)):
+        here = np.arange(len(matrix)) == k
+        row = jnp.where(here, 1, matrix[k]) / matrix[k, k]
+        rest = jnp.where(here[None, :], 0, matrix) - matrix[:, k, None] * row[None, :]
+        matrix = jnp.where(here[:, None], row[None, :], rest)
+        growth = jnp.maximum(growth, jnp.max(jnp.abs(matrix)))
+    return matrix, jnp.where(all_finite(matrix), growth, jnp.inf)
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:

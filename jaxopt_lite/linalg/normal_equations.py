@@ -5,18 +5,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import apart
-
 
 def gram_matrix(columns: Sequence[Array]) -> tuple[Array, Array]:
     """Return the inner products of all pairs of columns, and the diagonal of that matrix."""
     indices = range(len(columns))
-
-    def products() -> dict[tuple[int, int], Array]:
-        return {(i, j): _sum(columns[i] * columns[j]) for i in indices for j in indices[: i + 1]}
-
-    # Fused with the columns, each product would compute its two afresh.
-    sums = apart(products, columns[-1][0])
+    sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in indices for j in indices[: i + 1]}
     gram = jnp.stack([sums[max(i, j), min(i, j)] for i in indices for j in indices])
     return gram.reshape(len(columns), -1), jnp.stack([sums[i, i] for i in indices])
 
@@ -34,12 +27,3 @@ def cholesky_rows(gram: Array) -> tuple[Array, Array]:
         rows.append(jnp.concatenate([jnp.zeros(k, gram.dtype), row]))
         determinant *= jnp.maximum(pivot, 0)
     return jnp.stack(rows), determinant
-
-
-def _sum(terms: Array) -> Array:
-    """Sum a vector, first folding it onto itself: XLA vectorises that better than a reduction."""
-    folds = next((k for k in (8, 7, 6, 5, 4, 9, 10, 11, 3, 2) if len(terms) % k == 0), 1)
-    width = len(terms) // folds
-    return jnp.sum(
-        sum((terms[k * width : (k + 1) * width] for k in range(1, folds)), terms[:width])
-    )

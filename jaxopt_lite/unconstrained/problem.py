@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
 from jaxopt_lite.core.result import Multipliers, Result
 from jaxopt_lite.linalg.linearized import solve_dense, solve_symmetric
 from jaxopt_lite.unconstrained.oracle import value_and_gradient
 from jaxopt_lite.unconstrained.request import Request
 from jaxopt_lite.unconstrained.results import MinimizeResult
+
+_FEW = 16
 
 
 @register_dataclass
@@ -42,6 +44,12 @@ class Smooth(Problem):
     def workspace(self) -> int:
         """The size of the objective's largest array, with its derivative."""
         return 2 * self.request.largest_array
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the objective is plain arithmetic on a few variables."""
+        few = self.request.size <= _FEW and self.workspace <= SMALL_WORKSPACE
+        return few and self.request.objective.code.is_plain
 
     @property
     def is_unrolled(self) -> bool:

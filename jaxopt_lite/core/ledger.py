@@ -1,0 +1,73 @@
+"""The outcomes of a pool, in the order in which its problems ended.
+
+Scattering each outcome straight to its place would be shorter. But XLA forks a scatter into a
+large array over its threads, however few rows it writes, and the pool would pay that at every step.
+"""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.batching import rows_at
+
+
+class Ledger(NamedTuple):
+    """Entries of one pytree structure, with all leaves of a dtype side by side in one table."""
+
+    tables: dict[str, Array]
+    count: Array
+
+    @classmethod
+    def blank(cls, entry: Any, capacity: int) -> "Ledger":
+        """Make room for entries shaped like `entry`."""
+        tables = {
+            dtype: jnp.zeros((capacity, sum(leaf.size for leaf in leaves)), dtype)
+            for dtype, leaves in _by_dtype(entry).items()
+        }
+        return cls(tables, jnp.zeros((), jnp.int32))
+
+    def append(self, entries: Any, chosen: Array, rank: Array, axis: int) -> "Ledger":
+        """Add the `chosen` of the entries that lie along `axis`; `rank` numbers them from 0.
+
+        This writes a row for every entry, chosen or not, so there must be room for all.
+        """
+        lanes = len(chosen)
+        lane = jnp.arange(lanes, dtype=jnp.int32)
+        order = lane.at[jnp.where(chosen, rank, lanes)].set(
+            lane, mode="drop", wrap_negative_indices=False
+        )
+
+        def extended(table: Array, leaves: list[Array]) -> Array:
+            if axis == 0:
+                block = jnp.hstack([leaf.reshape(lanes, leaf.size // lanes) for leaf in leaves])
+            else:
+                block = jnp.vstack([leaf.reshape(leaf.size // lanes, lanes) for leaf in leaves]).T
+            return lax.dynamic_update_slice_in_dim(
+                table, rows_at(block, order), self.count, 0, allow_negative_indices=False
+            )
+
+        groups = _by_dtype(entries)
+        tables = {dtype: extended(table, groups[dtype]) for dtype, table in self.tables.items()}
+        return Ledger(tables, self.count + rank[-1] + 1)
+
+    def read(self, entry: Any, index: Array) -> Any:
+        """Return the entries at `index`, stacked along a first axis."""
+        starts: dict[str, int] = defaultdict(int)
+
+        def column(leaf: Any) -> Array:
+            dtype = leaf.dtype.name
+            start, starts[dtype] = starts[dtype], starts[dtype] + leaf.size
+            rows = rows_at(self.tables[dtype][:, start : starts[dtype]], index)
+            return rows.reshape(len(index), *leaf.shape)
+
+        return jax.tree.map(column, entry)
+
+
+def _by_dtype(tree: Any) -> dict[str, list[Any]]:
+    groups = defaultdict(list)
+    for leaf in jax.tree.leaves(tree):
+        groups[leaf.dtype.name].append(leaf)
+    return groups

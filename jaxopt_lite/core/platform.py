@@ -1,0 +1,48 @@
+"""How many problems to work on at once, by the kind of device.
+
+The figures for a CPU are measured. Those for an accelerator are reasoned from its thread count.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxopt_lite.core.staging import staged
+
+T = TypeVar("T")
+
+
+class Limits(NamedTuple):
+    """The bytes that the lanes may work on, and the most lanes."""
+
+    memory: int
+    lanes: int
+
+
+# A CPU wants the lanes in its cache, and enough of them to hide the cost of starting a kernel.
+_CPU = Limits(memory=2**20, lanes=64)
+_CPU_SMALL = Limits(memory=2**19, lanes=144)
+_CACHE_LINE = 64
+# An accelerator wants enough of them to fill its threads.
+_ACCELERATOR = Limits(memory=2**30, lanes=2**16)
+
+
+def lane_count(numbers: int, dtype: Any, small: bool) -> int:
+    """Return how many lanes to run, if each works on so many numbers."""
+    limits = (_CPU_SMALL if small else _CPU) if _on_cpu() else _ACCELERATOR
+    fitting = min(limits.lanes, max(1, limits.memory // (max(1, numbers) * dtype.itemsize)))
+    if limits is not _CPU_SMALL:
+        return 1 << (fitting.bit_length() - 1)
+    # Rows of an odd number of cache lines do not all compete for the same few sets of the cache.
+    line = _CACHE_LINE // dtype.itemsize
+    return line * ((max(4, fitting // line) - 1) | 1)
+
+
+def tuned(body: Callable[[T], T]) -> Callable[[T], T]:
+    """Arrange the body of a loop over small problems for the device."""
+    return staged(body) if _on_cpu() else body
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
