@@ -26,6 +26,7 @@ from jaxopt_lite.convex import (
     sdp,
 )
 from jaxopt_lite.core.result import History, Multipliers, Result
+from jaxopt_lite.core.solve_batch import solve_batch
 from jaxopt_lite.core.status import Status
 from jaxopt_lite.fitting import (
     Dogleg,
@@ -143,4 +144,5 @@ __all__ = [
     "ransac",
     "root",
     "sdp",
+    "solve_batch",
 ]

@@ -32,6 +32,7 @@ _COSTS = {
     }.items()
     for name in names.split()
 }
+_PRODUCTS, _SUMS = ("mul", "square", "integer_pow"), ("add", "add_any", "sub")
 
 
 @dataclass(eq=False)
@@ -129,13 +130,19 @@ def choose_stored(nodes: list[Node], wanted: set[Node]) -> list[Node]:
         return spread or not node.moving or node.name.startswith("reduce")
 
     costs: dict[Node, int] = defaultdict(int)
-    costly = set()
+    costly, products = set(), set()
     for node in (node for node in nodes if node not in stored):
         cost = _COSTS[node.name] + sum(costs[source] for source in node.inputs)
-        if _COSTS[node.name] and cost > _REPEATABLE and (len(readers(node)) > 1 or is_alone(node)):
+        multiplies = node.name in _PRODUCTS or not products.isdisjoint(node.inputs)
+        # One kernel may round a product before it adds, and another not. The two copies of such
+        # a sum could then fall on different sides of a test.
+        unrepeatable = cost > _REPEATABLE or (multiplies and node.name in _SUMS)
+        if _COSTS[node.name] and unrepeatable and (len(readers(node)) > 1 or is_alone(node)):
             costly.add(node)
-        else:
-            costs[node] = cost
+            continue
+        costs[node] = cost + unrepeatable * _REPEATABLE
+        if multiplies:
+            products.add(node)
 
     kernels: dict[Node, set[Node]] = {}
     for node in reversed(nodes):

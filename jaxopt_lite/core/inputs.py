@@ -23,6 +23,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Say whether we are under `jit`, where even an operation on constants gives a tracer."""
+    return isinstance(jax.device_put(False), jax.core.Tracer)
+
+
 def namespace(*trees: Any) -> Any:
     """Return `jax.numpy` if any leaf is traced, or else NumPy."""
     return jnp if is_traced(*trees) else np

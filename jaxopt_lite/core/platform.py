@@ -26,6 +26,9 @@ _CPU_SMALL = Limits(memory=2**19, lanes=144)
 _CACHE_LINE = 64
 # An accelerator wants enough of them to fill its threads.
 _ACCELERATOR = Limits(memory=2**30, lanes=2**16)
+# A chunk fills the pool many times over, so that the lanes idle at its end count for little.
+_CPU_CHUNK = Limits(memory=2**23, lanes=2**15)
+_ACCELERATOR_CHUNK = Limits(memory=2**28, lanes=2**20)
 
 
 def lane_count(numbers: int, dtype: Any, small: bool) -> int:
@@ -37,6 +40,12 @@ def lane_count(numbers: int, dtype: Any, small: bool) -> int:
     # Rows of an odd number of cache lines do not all compete for the same few sets of the cache.
     line = _CACHE_LINE // dtype.itemsize
     return line * ((max(4, fitting // line) - 1) | 1)
+
+
+def chunk_rows(row_bytes: int) -> int:
+    """Return how many problems, each of so much data, to send to one device at a time."""
+    limits = _CPU_CHUNK if _on_cpu() else _ACCELERATOR_CHUNK
+    return min(limits.lanes, max(1, limits.memory // max(1, row_bytes)))
 
 
 def tuned(body: Callable[[T], T]) -> Callable[[T], T]:

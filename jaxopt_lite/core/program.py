@@ -23,6 +23,7 @@ from jaxopt_lite.core.fingerprint import (
     fingerprint,
     primitive_names,
 )
+from jaxopt_lite.core.inputs import is_staging
 from jaxopt_lite.core.manual_axes import in_automatic_mesh, manual_axes, varying
 from jaxopt_lite.core.rewrite import hoist_literals, make_varying
 
@@ -66,7 +67,7 @@ class Code:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is free of loops, callbacks and library calls, and so vectorises as a whole."""
+        """Whether it has no loop, callback or library call, and so vectorises as a whole."""
         return not self.primitives & _HEAVY
 
     @property
@@ -163,7 +164,7 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
     jaxpr, consts = closed.jaxpr, list(closed.consts)
     if manual_axes():
         jaxpr, consts = make_varying(jaxpr, consts, jax.tree.leaves(shapes))
-    elif not _staging():
+    elif not is_staging():  # under `jit`, a Python number is best left for XLA to fold
         jaxpr, consts = hoist_literals(jaxpr, consts)
     return Program(consts, Code(jaxpr, jax.tree.structure(args), output))
 
@@ -201,11 +202,6 @@ def is_inexact(value: Any) -> bool:
 
 def _is_program(node: Any) -> bool:
     return isinstance(node, Program)
-
-
-def _staging() -> bool:
-    """Say whether we are under `jit`, where a Python number is best left for XLA to fold."""
-    return isinstance(jax.device_put(False), jax.core.Tracer)
 
 
 def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -132,10 +132,16 @@ def _compute(kernels: list[Kernel]) -> None:
             results = _reduce(kernel[0].eqn, [operands(node)[0] for node in kernel])
             for node, result in zip(kernel, results, strict=True):
                 node.values = [result]
-        elif kernel[0].name in ("cond", "while"):
+        elif _is_control_flow(kernel[0]):
             kernel[0].values = _control_flow(kernel[0].eqn, operands(kernel[0]))
         else:
             kernel[0].values = values(kernel[0])
+
+
+def _is_control_flow(node: Node) -> bool:
+    """Say whether a node is a branch or a loop that all lanes take together."""
+    test = node.eqn and node.eqn.params.get("cond_jaxpr")
+    return node.name == "cond" or bool(test and test.out_avals[0].shape == ())
 
 
 def _control_flow(eqn: Any, operands: list[Any]) -> list[Any]:

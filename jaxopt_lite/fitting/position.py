@@ -28,11 +28,11 @@ class Position(NamedTuple):
         """Return `share` of the damped step. A variable that would leave the box stops at it."""
         problem, model = self.problem, self.model
         step = share * model.solve(problem, damping, self.free)
-        if self.free is None:
+        if self.free is None or problem.box is None:
             return step
         target = model.x + model.to_step(step)
         stopped = problem.project(target)
-        blocked = stopped != target
+        blocked = (target < problem.box.lower) | (target > problem.box.upper)
         # Solving again lets the other variables make up for the blocked ones. Those overshoot
         # in the result, so that rounding cannot leave them just short of their bound.
         given = jnp.where(blocked, model.to_normalised(stopped - model.x), 0)

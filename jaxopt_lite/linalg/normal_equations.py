@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def gram_matrix(columns: Sequence[Array]) -> tuple[Array, Array]:
     """Return the inner products of all pairs of columns, and the diagonal of that matrix."""
+    if columns[0].dtype != jnp.float64:
+        # Or XLA would multiply the factors that brought two columns into range with each other.
+        columns = lax.optimization_barrier(columns)
     indices = range(len(columns))
     sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in indices for j in indices[: i + 1]}
     gram = jnp.stack([sums[max(i, j), min(i, j)] for i in indices for j in indices])

@@ -16,7 +16,9 @@ from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Problem
+from jaxopt_lite.core.staging import staged
 from jaxopt_lite.core.status import first_status
+from jaxopt_lite.core.tiles import in_tiles
 
 STEPS = []
 
@@ -112,6 +114,42 @@ def test_lanes_last_agrees_with_vmap():
     found = vmap_last(function, shapes, [True, False, True])(np.moveaxis(a, 0, -1), shared, index)
     for last, first in zip(found, jax.vmap(function, (0, None, 0))(a, shared, index), strict=True):
         assert_allclose(np.moveaxis(last, -1, 0), first)
+
+
+def test_staging_changes_no_value():
+    def function(a, b, shared):
+        product = jnp.einsum("ijk,kil->ilj", a.reshape(2, 6, 2), b) @ shared[:6]
+        left, right = jnp.split(a * shared, [10])
+        damped = jax.lax.fori_loop(0, 3, lambda i, y: y / 2 + i * jnp.sin(y), right)
+        rare = when(a[0] > 1, lambda: jnp.exp(a).sum() + a.max(), 0.0)
+        halved = jax.lax.while_loop(lambda y: y > 0.1, lambda y: y / 2, jnp.abs(a[1]))
+        return product, left.sum(), (a**2).sum(), a.min(), damped.T, rare, halved, b.sum((1, 2))
+
+    rng = np.random.default_rng(0)
+    a, b, shared = rng.normal(size=(99, 24)), rng.normal(size=(99, 2, 2, 5)), rng.normal(size=24)
+    last = vmap_last(function, jax.eval_shape(lambda: (a[0], b[0], shared)), [True, True, False])
+    found = jax.jit(staged(lambda ab: last(*ab, shared)))((a.T, np.moveaxis(b, 0, -1)))
+    for last, first in zip(found, jax.vmap(function, (0, 0, None))(a, b, shared), strict=True):
+        assert_allclose(np.moveaxis(last, -1, 0), first, rtol=1e-12)
+
+
+def test_a_staged_sum_of_products_has_one_value_for_all_its_readers():
+    def function(abc):
+        total = abc[0] * abc[1] + abc[2]
+        copies = [jnp.maximum(total, -k) for k in range(9, 19)]
+        return copies, abc[0] * abc[1] * 3, jnp.stack(copies) == total[None]
+
+    assert jax.jit(staged(function))(np.random.default_rng(0).random((3, 500)))[2].all()
+
+
+@pytest.mark.parametrize("size", [0, 5, 1000])
+def test_tiles_cover_a_nested_batch(size):
+    def outer(a, b):
+        return in_tiles(jnp.outer, a, b, numbers=20, dtype=a.dtype)
+
+    a, b = np.random.default_rng(0).random((size, 2)), np.arange(9.0).reshape(3, 3)
+    found = jax.vmap(jax.vmap(outer, (None, 0)), (0, None))(a, b)
+    assert_allclose(found, np.einsum("ik,jl->ijkl", a, b))
 
 
 def test_under_shard_map_a_result_varies_only_as_its_data_do_and_differentiates():
