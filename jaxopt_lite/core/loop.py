@@ -103,9 +103,8 @@ class Loop:
         progress = run.state.progress
         status = jnp.where(progress.status == RUNNING, Status.MAX_ITERATIONS.value, progress.status)
         solution = self.method.solution(task.problem, run.state)
-        return Outcome(
-            solution, status, progress.nit, progress.nfev, progress.optimality, run.history
-        )
+        optimality = self.method.optimality(run.state)
+        return Outcome(solution, status, progress.nit, progress.nfev, optimality, run.history)
 
     def run(self, task: Task) -> Outcome:
         """Solve one problem."""

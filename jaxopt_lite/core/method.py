@@ -72,6 +72,10 @@ class Method(ABC):
         """Read the answer off a state. The pool runs this too beside every step."""
         return Solution(state.progress.x)
 
+    def optimality(self, state: Any) -> Array:
+        """Return the measure at the point that `solution` gives."""
+        return state.progress.optimality
+
     def default_tol(self, dtype: Any) -> float:
         """Return the tolerance for `tol=None`."""
         return math.sqrt(jnp.finfo(dtype).eps)

@@ -99,7 +99,7 @@ class Code:
         consts, args = (_shapes(vs) for vs in (self.jaxpr.constvars, self.jaxpr.invars))
         try:
             derivative = jax.make_jaxpr(lambda *a: differentiate(*varying(a)))(consts, args)
-        except (TypeError, ValueError, NotImplementedError):
+        except Exception:  # a user's rule may refuse with any error, which shows where it is used
             return None
         # Forward mode through a `custom_vjp` traces, and leaves this to fail on compilation.
         return None if "custom_lin" in primitive_names(derivative.jaxpr) else derivative
