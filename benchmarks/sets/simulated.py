@@ -1,4 +1,4 @@
-"""Three simulated fitting workloads. Each curve has its own truth, and all share one start."""
+"""Simulated fitting workloads. Each curve has its own truth."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +13,9 @@ class Workload(NamedTuple):
     x: object
     ys: np.ndarray
     p0: np.ndarray
+
+    def astype(self, dtype):
+        return Workload(self.model, *jax.tree.map(lambda array: array.astype(dtype), self[1:]))
 
 
 def peak(t, height, centre, width, offset):
@@ -29,6 +32,7 @@ def spot(grid, height, row, column, width, offset):
 
 
 def workloads(count, seed=0):
+    """Return three workloads, in each of which all curves share one start."""
     rng = np.random.default_rng(seed)
 
     def simulate(model, x, low, high, noise):
@@ -47,3 +51,13 @@ def workloads(count, seed=0):
         ),
         "2-D spot": simulate(spot, grid, [80, 2.5, 2.5, 0.9, 5], [120, 3.5, 3.5, 1.4, 15], 3.0),
     }
+
+
+def gpufit_spots(count, seed=0):
+    """Return 5 by 5 spots with a start for each, after Przybylski et al., Sci. Rep. 7, 2017."""
+    rng, grid = np.random.default_rng(seed), tuple(np.mgrid[:5, :5].astype(float))
+    truth = rng.uniform([500, 1.5, 1.5, 1, 10], [500, 2.5, 2.5, 1, 10], (count, 5))
+    clean = np.asarray(jax.vmap(lambda p: spot(grid, *p))(truth))
+    noise = (clean.mean() - 10) / 10  # the mean signal is ten times this
+    ys = clean + noise * rng.standard_normal(clean.shape)
+    return Workload(spot, grid, ys, truth * rng.uniform(0.9, 1.1, truth.shape))

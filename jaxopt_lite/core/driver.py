@@ -15,10 +15,11 @@ from jax.tree_util import PyTreeDef
 
 from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.devices import mesh_of
-from jaxopt_lite.core.inputs import as_array, is_traced, require_choice
+from jaxopt_lite.core.inputs import as_array, is_staging, is_traced, require_choice
 from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
 from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.platform import quick_compilation
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.sensitivity import locate, report
@@ -43,6 +44,8 @@ def solve(
     maxiter = _checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
     solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff)
+    if problem.is_small and not (is_traced(leaves, tol) or is_staging()):
+        return _alone(solver)(leaves, tol)
     with mesh_of(leaves):
         return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
 
@@ -71,6 +74,12 @@ def _solver(treedef: PyTreeDef, loop: Loop, diff: str) -> Callable[[list[Any], A
         )
 
     return jax.jit(solver)
+
+
+@lru_cache(maxsize=_CACHED_SOLVERS)
+def _alone(solver: Callable[..., Result]) -> Callable[..., Result]:
+    """Return a small problem's solver for calls outside all transformations."""
+    return jax.jit(lambda *args: solver(*args), compiler_options=quick_compilation())
 
 
 def _checked_tol(tol: Any, dtype: Any) -> Any:

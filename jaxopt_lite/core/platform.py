@@ -53,5 +53,11 @@ def tuned(body: Callable[[T], T]) -> Callable[[T], T]:
     return staged(body) if _on_cpu() else body
 
 
+def quick_compilation() -> dict[str, Any]:
+    """Return XLA's options for one small solve, whose compilation outweighs many runs."""
+    has_older_generator = _on_cpu() and jax.__version__.startswith("0.10.")
+    return {"xla_cpu_use_fusion_emitters": False} if has_older_generator else {}
+
+
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"

@@ -1,0 +1,139 @@
+"""Batched fits beside jaxopt and optimistix."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import optimistix
+
+import jaxopt_lite as jl
+from benchmarks.sets.simulated import gpufit_spots, workloads
+from benchmarks.speed.timing import Row, compiled, fastest, forms, race, require
+
+FITS = 32_768
+# Each solver runs at the loosest tolerance at which this share of fits reaches the least cost.
+TOLERANCES = 10.0 ** np.arange(-1, -8.5, -0.5)
+SHARE = 0.999
+SAME_COST = {"float64": 1e-6, "float32": 1e-4}
+
+
+def residuals(work):
+    return lambda p, y: (work.model(work.x, *p) - y).ravel()
+
+
+def ours(work, tol, maxiter, y, p0):
+    return jl.curve_fit(work.model, work.x, y, p0, tol=tol, maxiter=maxiter).x
+
+
+def with_jaxopt(work, tol, maxiter, y, p0):
+    options = {"solver": "cholesky", "materialize_jac": True, "tol": tol, "maxiter": maxiter}
+    return jaxopt.LevenbergMarquardt(residuals(work), **options).run(p0, y).params
+
+
+def with_optimistix(work, tol, maxiter, y, p0):
+    solver = optimistix.LevenbergMarquardt(rtol=tol, atol=tol)
+    options = {"max_steps": maxiter, "throw": False}
+    return optimistix.least_squares(residuals(work), solver, p0, y, **options).value
+
+
+PEERS = {"jaxopt": with_jaxopt, "optimistix": with_optimistix}
+
+
+def costs(work, parameters):
+    """Return each fit's cost in float64, whatever it was solved in."""
+    with jax.enable_x64(True):
+        found = jax.vmap(residuals(work))(np.asarray(parameters, float), work.ys[: len(parameters)])
+        return np.sum(np.asarray(found) ** 2, axis=1)
+
+
+def share_at(work, parameters, least):
+    """Return the share of the fits whose cost is the least."""
+    limit = least[: len(parameters)] * (1 + SAME_COST[work.ys.dtype.name])
+    return np.mean(costs(work, parameters) <= limit)
+
+
+def from_start(solver, work, tol):
+    return partial(solver, work, tol, 200, p0=jnp.asarray(work.p0))
+
+
+def loosest(solver, work, least):
+    """Return the solver at its loosest tolerance that reaches `least` on a sample, or its best."""
+    sample = jax.jit(lambda tol: jax.vmap(from_start(solver, work, tol))(work.ys[:4096]))
+    shares = []
+    for tol in TOLERANCES.tolist():
+        shares.append(share_at(work, sample(tol), least))
+        if shares[-1] >= SHARE:
+            break
+    return from_start(solver, work, TOLERANCES[np.argmax(shares)].item())
+
+
+def compare(name, work):
+    """Return a row, and our leads: at equal cost and by default, over plain and tiled peers."""
+    entrants = {"default": compiled(jax.vmap(from_start(ours, work, None)), work.ys)}
+    least = costs(work, entrants["default"].run())
+    entrants["equal"] = compiled(jax.vmap(loosest(ours, work, least)), work.ys)
+    for label, solver in PEERS.items():
+        entrants |= forms(label, loosest(solver, work, least), work.ys)
+    times = race(entrants)
+    least = np.fmin.reduce([costs(work, timed.answer) for timed in times.values()])
+    for key, timed in times.items():
+        share = share_at(work, timed.answer, least)
+        print(f"  {name} {key}: {FITS / timed.seconds:,.0f} a second, {share:.2%} at least cost")
+        require(share >= (0.998 if key in ("default", "equal") else 0.95), f"{name}, {key}")
+    leads = [
+        fastest(times, tiled) / times[key].seconds
+        for key in ("equal", "default")
+        for tiled in (False, True)
+    ]
+    seconds, _, compile_time = times["equal"]
+    row = Row(name, leads[1], "× the tiled peer", 1, rate=FITS / seconds, first_call=compile_time)
+    return row, leads
+
+
+def three_workloads():
+    leads = []
+    for dtype in ("float64", "float32"):
+        with jax.enable_x64(dtype == "float64"):
+            for name, work in workloads(FITS).items():
+                row, lead = compare(f"{name}, {dtype}", work.astype(dtype))
+                leads.append(lead)
+                yield row
+    means = np.exp(np.mean(np.log(leads), axis=0))
+    yield Row("These six, geometric mean", means[0], "× the plain peer", 10)
+    yield Row("These six, geometric mean", means[1], "× the tiled peer", 3)
+    yield Row("The same at our default `tol`", means[2], "× the plain peer")
+    yield Row("The same at our default `tol`", means[3], "× the tiled peer")
+
+
+def gpufit():
+    with jax.enable_x64(False):
+        work = gpufit_spots(FITS).astype("float32")
+        entrants = {"ours": compiled(jax.vmap(partial(ours, work, 1e-4, 10)), work.ys, work.p0)}
+        for label, solver in PEERS.items():
+            entrants |= forms(label, partial(solver, work, 1e-4, 10), work.ys, work.p0)
+        times = race(entrants)
+    seconds, answer, compile_time = times["ours"]
+    least = np.fmin.reduce([costs(work, timed.answer) for timed in times.values()])
+    require(share_at(work, answer, least) >= SHARE, "Gpufit's workload")
+    lead = fastest(times, tiled=True) / seconds
+    yield Row(
+        "Gpufit's workload", lead, "× the tiled peer", None, False, FITS / seconds, compile_time
+    )
+
+
+def gradient():
+    work = workloads(FITS)["Gaussian peak"]
+    fit = jax.vmap(from_start(ours, work, None))
+    backward = jax.grad(lambda ys: jnp.sum(fit(ys) ** 2))
+    times = race({"forward": compiled(fit, work.ys), "backward": compiled(backward, work.ys)})
+    seconds, slopes, compile_time = times["backward"]
+    step = 1e-3 * np.random.default_rng(0).standard_normal(work.ys.shape)
+    ahead, behind = (np.sum(fit(work.ys + h) ** 2, axis=1) for h in (step, -step))
+    error = np.abs(np.sum(slopes * step, axis=1) - (ahead - behind) / 2)
+    require(error.max() < 1e-3 * np.std(ahead - behind), "the gradient and its differences")
+    ratio, rate = seconds / times["forward"].seconds, FITS / seconds
+    yield Row(
+        "Gradient through the peak fits", ratio, "× the fits' time", 2, True, rate, compile_time
+    )
