@@ -60,10 +60,10 @@ def from_start(solver, work, tol):
 
 def loosest(solver, work, least):
     """Return the solver at its loosest tolerance that reaches `least` on a sample, or its best."""
-    sample = jax.jit(lambda tol: jax.vmap(from_start(solver, work, tol))(work.ys[:4096]))
+    sample = jax.jit(lambda tol, ys: jax.vmap(from_start(solver, work, tol))(ys))
     shares = []
     for tol in TOLERANCES.tolist():
-        shares.append(share_at(work, sample(tol), least))
+        shares.append(share_at(work, sample(tol, work.ys[:4096]), least))
         if shares[-1] >= SHARE:
             break
     return from_start(solver, work, TOLERANCES[np.argmax(shares)].item())

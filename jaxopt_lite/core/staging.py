@@ -186,4 +186,9 @@ def _reduce(eqn: Any, arrays: list[Array]) -> list[Array]:
         length //= fold
         blocks = [a.reshape(*before, fold, length, *after) for a in arrays]
         arrays = lax.reduce(blocks, starts, lambda a, b: list(map(combine, a, b)), axes[:1])
+        combine = _swapped(combine)  # or XLA would join two folds into one again
     return [array.squeeze(axes[0]) for array in arrays]
+
+
+def _swapped(combine: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: combine(b, a)
