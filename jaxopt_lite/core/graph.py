@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxopt_lite.core.fingerprint import describe
-from jaxopt_lite.core.rewrite import inlined, interpret
+from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
 
 # A value that takes more additions than this is stored, not computed by each of its readers.
 _REPEATABLE = 4
@@ -67,6 +67,18 @@ class Node:
     def is_fusible(self) -> bool:
         """Whether it can be part of a larger kernel."""
         return self.name in _COSTS
+
+    def read(self, replayed: dict["Node", list[Any]]) -> list[Any]:
+        """Return the results: the stored ones, or else computed once for each `replayed`."""
+        if self.values is None and self not in replayed:
+            assert self.jaxpr is not None
+            assert self.eqn is not None
+            replayed[self] = evaluate(self.jaxpr, self.eqn, self.read_operands(replayed))
+        return replayed[self] if self.values is None else self.values
+
+    def read_operands(self, replayed: dict["Node", list[Any]]) -> list[Any]:
+        """Return the operands' values; see `read`."""
+        return [node.read(replayed)[i] for node, i in self.operands]
 
 
 def build(closed: ClosedJaxpr, args: list[Any]) -> tuple[list[Node], list[tuple[Node, int]]]:

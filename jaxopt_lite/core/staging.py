@@ -20,7 +20,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
 from jaxopt_lite.core.graph import Node, build, choose_stored
-from jaxopt_lite.core.rewrite import evaluate
 
 T = TypeVar("T")
 Kernel = list[Node]
@@ -106,36 +105,31 @@ def _nest(kernels: list[Kernel], wanted: set[Node], needs: dict[Node, set[Node]]
 def _call(kernels: list[Kernel], wanted: set[Node], needs: dict[Node, set[Node]]) -> None:
     results = [node for kernel in kernels for node in kernel if node in wanted]
 
-    @jax.jit
     def stage() -> list[Any]:
         _nest(kernels, wanted, needs)
         return [node.values for node in results]
 
-    for node, values in zip(results, set_xla_metadata(stage(), inlineable="false"), strict=True):
+    for node, values in zip(results, _apart(stage), strict=True):
         node.values = values
 
 
+def _apart(compute: Callable[[], T]) -> T:
+    """Return `compute()`, from a call that XLA fuses with nothing."""
+    return set_xla_metadata(jax.jit(compute)(), inlineable="false")
+
+
 def _compute(kernels: list[Kernel]) -> None:
-    """Give the kernels' nodes their values, replaying the operations that are not stored."""
+    """Give the kernels' nodes their values."""
     replayed: dict[Node, list[Any]] = {}
-
-    def operands(node: Node) -> list[Any]:
-        return [values(source)[i] for source, i in node.operands]
-
-    def values(node: Node) -> list[Any]:
-        if node.values is None and node not in replayed:
-            replayed[node] = evaluate(node.jaxpr, node.eqn, operands(node))  # type: ignore[arg-type]
-        return replayed[node] if node.values is None else node.values
-
     for kernel in kernels:
-        if _reduction_kind(kernel[0]):
-            results = _reduce(kernel[0].eqn, [operands(node)[0] for node in kernel])
-            for node, result in zip(kernel, results, strict=True):
-                node.values = [result]
-        elif _is_control_flow(kernel[0]):
-            kernel[0].values = _control_flow(kernel[0].eqn, operands(kernel[0]))
+        node = kernel[0]
+        if _reduction_kind(node):
+            for member, result in zip(kernel, _reduce(kernel), strict=True):
+                member.values = [result]
+        elif _is_control_flow(node):
+            node.values = _control_flow(node.eqn, node.read_operands(replayed))
         else:
-            kernel[0].values = values(kernel[0])
+            node.values = node.read(replayed)
 
 
 def _is_control_flow(node: Node) -> bool:
@@ -174,21 +168,22 @@ def _reduction_kind(node: Node) -> Hashable:
     return (node.name, axes, terms.shape, terms.dtype) if large else None
 
 
-def _reduce(eqn: Any, arrays: list[Array]) -> list[Array]:
-    """Reduce several arrays as `eqn` does one, by a small factor at a time."""
-    (combine, identity), axes = _REDUCTIONS[eqn.primitive.name], eqn.params["axes"]
-    starts = [jnp.asarray(identity, arrays[0].dtype)] * len(arrays)
-    before, after = arrays[0].shape[: axes[0]], arrays[0].shape[axes[-1] + 1 :]
-    length = math.prod(arrays[0].shape[axis] for axis in axes)
-    while length > 1:
-        folds = (k for k in range(_FOLD, 3, -1) if length % k == 0 and length > _DIRECT)
-        fold = next(folds, length)
-        length //= fold
-        blocks = [a.reshape(*before, fold, length, *after) for a in arrays]
-        arrays = lax.reduce(blocks, starts, lambda a, b: list(map(combine, a, b)), axes[:1])
-        combine = _swapped(combine)  # or XLA would join two folds into one again
-    return [array.squeeze(axes[0]) for array in arrays]
+def _reduce(kernel: Kernel) -> list[Array]:
+    """Compute reductions of one kind together, by a small factor at a time."""
+    eqn: Any = kernel[0].eqn
+    (combine, identity), axes = _REDUCTIONS[kernel[0].name], eqn.params["axes"]
+    shape, dtype = eqn.invars[0].aval.shape, eqn.invars[0].aval.dtype
+    before, after = shape[: axes[0]], shape[axes[-1] + 1 :]
 
+    def fold(arrays: list[Array] | None, factor: int, left: int) -> list[Array]:
+        replayed: dict[Node, list[Any]] = {}
+        arrays = arrays or [node.read_operands(replayed)[0] for node in kernel]
+        blocks = [array.reshape(*before, factor, left, *after) for array in arrays]
+        starts = [jnp.asarray(identity, dtype)] * len(blocks)
+        return lax.reduce(blocks, starts, lambda a, b: list(map(combine, a, b)), axes[:1])
 
-def _swapped(combine: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: combine(b, a)
+    arrays, length = None, math.prod(shape[axis] for axis in axes)
+    while length > _DIRECT and (factors := [k for k in range(4, _FOLD + 1) if length % k == 0]):
+        length //= factors[-1]
+        arrays = _apart(partial(fold, arrays, factors[-1], length))  # or XLA would join the folds
+    return [array.squeeze(axes[0]) for array in fold(arrays, length, 1)]
