@@ -1,9 +1,10 @@
 # Each target sets up what it needs, in $(VENV). Only Python 3.11 or later is assumed.
 PYTHON ?= python3
+NEWER_PYTHON ?= python3.12
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint benchmark speed docs
 
 demo: $(VENV)/has-demo
 	$(RUN) examples.demo $(if $(TABLE),"$(TABLE)")
@@ -20,7 +21,15 @@ lint: $(VENV)/has-lint
 	$(RUN) mypy
 
 benchmark: $(VENV)/has-benchmark
-	$(RUN) benchmarks.$(or $(NAME),fitting)
+	$(RUN) benchmarks.$(or $(NAME),speed)
+
+# The newest JAX needs Python 3.12 or later.
+speed:
+	$(MAKE) benchmark VENV=$(VENV)/oldest PINS="jax==0.10.2"
+	$(MAKE) benchmark VENV=$(VENV)/newest PYTHON=$(NEWER_PYTHON)
+
+docs: $(VENV)/has-docs
+	$(RUN) mkdocs build --strict
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,16 +5,19 @@ Left to itself it stores too few: a test that twenty selections share is evaluat
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxopt_lite.core.fingerprint import describe
 from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
+
+T = TypeVar("T")
 
 # A value that takes more additions than this is stored, not computed by each of its readers.
 _REPEATABLE = 4
@@ -33,6 +36,7 @@ _COSTS = {
     for name in names.split()
 }
 _PRODUCTS, _SUMS = ("mul", "square", "integer_pow"), ("add", "add_any", "sub")
+_JOINS = ("concatenate", "stack", "pad")
 
 
 @dataclass(eq=False)
@@ -62,6 +66,17 @@ class Node:
     def inputs(self) -> list["Node"]:
         """The nodes that it reads, each once."""
         return list(dict.fromkeys(node for node, _ in self.operands))
+
+    @property
+    def size(self) -> int:
+        """The number of entries in its largest operand or result."""
+        variables: Any = [*self.eqn.invars, *self.eqn.outvars] if self.eqn else []
+        return max((variable.aval.size for variable in variables), default=0)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether it does more than compute, as a print does."""
+        return bool(self.eqn and self.eqn.effects)
 
     @property
     def is_fusible(self) -> bool:
@@ -108,7 +123,7 @@ def build(closed: ClosedJaxpr, args: list[Any]) -> tuple[list[Node], list[tuple[
     outputs = walk(closed, [(Node(values=[arg]), 0) for arg in args])
     wanted, nodes = {node for node, _ in outputs}, []
     for node in reversed(known.values()):
-        if node.eqn and (node.users or node in wanted or node.eqn.effects):
+        if node.eqn and (node.users or node in wanted or node.has_effects):
             nodes.append(node)
             for source in node.inputs:
                 source.users.add(node)
@@ -134,15 +149,15 @@ def choose_stored(nodes: list[Node], wanted: set[Node]) -> list[Node]:
     def is_alone(node: Node) -> bool:
         """Say whether it would be repeated even within one kernel, or is a loop of its own."""
         spread = any(
-            _size(reader.eqn.invars) > _size(node.eqn.outvars)
-            and reader.name not in ("concatenate", "stack")
+            reader.size > node.size
             for reader in readers(node)
-            if reader.is_fusible
-        )  # type: ignore[union-attr]
+            if reader.is_fusible and reader.name not in _JOINS
+        )
         return spread or not node.moving or node.name.startswith("reduce")
 
     costs: dict[Node, int] = defaultdict(int)
-    costly, products = set(), set()
+    costly: set[Node] = set()
+    products: set[Node] = set()
     for node in (node for node in nodes if node not in stored):
         cost = _COSTS[node.name] + sum(costs[source] for source in node.inputs)
         multiplies = node.name in _PRODUCTS or not products.isdisjoint(node.inputs)
@@ -164,5 +179,6 @@ def choose_stored(nodes: list[Node], wanted: set[Node]) -> list[Node]:
     return [node for node in nodes if node in stored]
 
 
-def _size(variables: Sequence[Any]) -> int:
-    return max(variable.aval.size for variable in variables)
+def apart(compute: Callable[[], T]) -> T:
+    """Return `compute()`, from a call that XLA neither inlines nor fuses with anything."""
+    return set_xla_metadata(jax.jit(compute)(), inlineable="false")

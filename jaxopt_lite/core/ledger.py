@@ -18,7 +18,7 @@ class Ledger(NamedTuple):
     """Entries of one pytree structure, with all leaves of a dtype side by side in one table."""
 
     tables: dict[str, Array]
-    count: Array
+    written: Array
 
     @classmethod
     def blank(cls, entry: Any, capacity: int) -> "Ledger":
@@ -46,12 +46,12 @@ class Ledger(NamedTuple):
             else:
                 block = jnp.vstack([leaf.reshape(leaf.size // lanes, lanes) for leaf in leaves]).T
             return lax.dynamic_update_slice_in_dim(
-                table, rows_at(block, order), self.count, 0, allow_negative_indices=False
+                table, rows_at(block, order), self.written, 0, allow_negative_indices=False
             )
 
         groups = _by_dtype(entries)
         tables = {dtype: extended(table, groups[dtype]) for dtype, table in self.tables.items()}
-        return Ledger(tables, self.count + rank[-1] + 1)
+        return Ledger(tables, self.written + rank[-1] + 1)
 
     def read(self, entry: Any, index: Array) -> Any:
         """Return the entries at `index`, stacked along a first axis."""

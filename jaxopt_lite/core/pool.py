@@ -50,7 +50,7 @@ def _drain(loop: Loop, batch: Batch) -> Outcome:
     def refill(pool: _Pool) -> list[Array | None]:
         # The problems handed out last lie side by side. An idle lane repeats the very last, so
         # the function still sees only valid points.
-        first = jnp.minimum(pool.ledger.count, total - lanes)
+        first = jnp.minimum(pool.ledger.written, total - lanes)
         index = jnp.clip(pool.holds - first, 0, lanes - 1)
 
         def replace(held: Array, rows: Array) -> Array:
@@ -65,18 +65,19 @@ def _drain(loop: Loop, batch: Batch) -> Outcome:
         done = ended & (pool.holds < total)
         rank = jnp.cumsum(done, dtype=jnp.int32) - 1
         ledger = pool.ledger.append((pool.holds, outcomes), done, rank, axis)
-        holds = jnp.where(done, lanes + pool.ledger.count + rank, pool.holds)
+        holds = jnp.where(done, lanes + pool.ledger.written + rank, pool.holds)
         return _Pool(data, runs, holds, ended, ledger)
 
     entry = (jax.ShapeDtypeStruct((), jnp.int32), outcome)
     pool = _Pool(
-        *zeros((own, run), lanes, axis),
+        data=zeros(own, lanes, axis),
+        runs=zeros(run, lanes, axis),
         holds=jnp.arange(lanes, dtype=jnp.int32),
         fresh=jnp.ones(lanes, bool),
         ledger=Ledger.blank(entry, total + lanes),
     )
     body = tuned(turn) if problem.is_small else turn
-    ledger = while_loop(lambda pool: pool.ledger.count < total, body, pool).ledger
+    ledger = while_loop(lambda pool: pool.ledger.written < total, body, pool).ledger
     position = jnp.arange(total, dtype=jnp.int32)
     order = position.at[ledger.read(entry, position)[0]].set(position, unique_indices=True)
     return ledger.read(entry, order)[1]

@@ -3,42 +3,28 @@
 That runtime hands the kernels of a sequence to several threads unless there are at most eight.
 For kernels of a tenth of a microsecond, the hand-over costs more than the work. So the kernels
 that `graph` chooses are nested in short calls, which XLA is asked not to inline: the loop then
-stays on one core, and leaves the others to other devices. Long sums that are ready together
-share one pass over their terms.
+stays on one core, and leaves the others to other devices.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxopt_lite.core.graph import Node, build, choose_stored
+from jaxopt_lite.core.graph import Node, apart, build, choose_stored
+from jaxopt_lite.core.reductions import reduce_together, reduction_kind
 
 T = TypeVar("T")
 Kernel = list[Node]
+Stage = list[Kernel]  # none of which reads another, so that XLA cannot compute a value twice
+Needs = dict[Node, set[Node]]  # the stored values that each node is computed from
 
 # Of the eight places in a sequence, some are left for the kernels that XLA splits or adds.
-_KERNELS_PER_CALL = 4
-_CALLS_PER_CALL = 7
-
-# LLVM unrolls a reduction of up to this length, and only then vectorises across the lanes.
-_FOLD = 8
-_DIRECT = 12  # up to here, a second kernel would cost more than it saves
-# XLA hands a sum or a maximum of this many terms to a library, which takes ten times as long.
-# It does not recognise them as they are spelled here.
-_LIBRARY_SIZE = 2048
-_REDUCTIONS: dict[str, tuple[Callable[[Any, Any], Any], float]] = {
-    "reduce_sum": (lambda a, b: a - (-b), 0.0),
-    "reduce_max": (lambda a, b: -lax.min(-a, -b), -math.inf),
-    "reduce_min": (lambda a, b: -lax.max(-a, -b), math.inf),
-}
+_KERNELS, _CALLS = 5, 7
 
 
 def staged(body: Callable[[T], T]) -> Callable[[T], T]:
@@ -55,7 +41,7 @@ def _run(closed: Any, *args: Any) -> list[Any]:
     nodes, outputs = build(closed, list(args))
     wanted = {node for node, _ in outputs}
     stored = dict.fromkeys(choose_stored(nodes, wanted))
-    needs: dict[Node, set[Node]] = {}
+    needs: Needs = {}
     for node in nodes:
         needs[node] = set().union(*({n} if n in stored else needs.get(n, ()) for n in node.inputs))
 
@@ -69,53 +55,50 @@ def _run(closed: Any, *args: Any) -> list[Any]:
     return [node.values[i] for node, i in outputs]  # type: ignore[index]
 
 
-def _schedule(nodes: list[Node], needs: dict[Node, set[Node]]) -> list[Kernel]:
-    """Order the nodes, with each long reduction put off until others can join it."""
-    kernels: list[Kernel] = []
+def _schedule(nodes: list[Node], needs: Needs) -> list[Stage]:
+    """Order the nodes in stages. A long reduction is put off until others can join it."""
+    stages: list[Stage] = []
     while nodes:
+        waiting = set(nodes)
+        ready = [
+            n for n in nodes if not needs[n] & waiting and (n is nodes[0] or not n.has_effects)
+        ]
         together: dict[Hashable, Kernel] = defaultdict(list)
-        waiting: set[Node] = set()
-        later = []
-        for node in nodes:
-            if needs[node] & waiting or (later and node.eqn.effects):  # type: ignore[union-attr]
-                later.append(node)
-            elif kind := _reduction_kind(node):
-                together[kind].append(node)
-            else:
-                kernels.append([node])
-                continue
-            waiting.add(node)
-        kernels += together.values()
-        nodes = later
-    return kernels
+        for node in ready:
+            together[reduction_kind(node)].append(node)
+        kernels = [[node] for node in together.pop(None, [])] or list(together.values())
+        stages += (kernels[i : i + _KERNELS] for i in range(0, len(kernels), _KERNELS))
+        waiting.difference_update(*kernels)
+        nodes = [node for node in nodes if node in waiting]
+    return stages
 
 
-def _nest(kernels: list[Kernel], wanted: set[Node], needs: dict[Node, set[Node]]) -> None:
-    """Compute the kernels in a tree of calls. Only the `wanted` nodes are of use afterwards."""
-    if len(kernels) <= _KERNELS_PER_CALL:
-        return _compute(kernels)
-    size = _KERNELS_PER_CALL
-    while size * _CALLS_PER_CALL < len(kernels):
-        size *= _CALLS_PER_CALL
-    for start in range(0, len(kernels), size):
-        later = (needs[node] for kernel in kernels[start + size :] for node in kernel)
-        _call(kernels[start : start + size], wanted.union(*later), needs)
+def _nest(stages: list[Stage], wanted: set[Node], needs: Needs) -> None:
+    """Compute the stages in a tree of calls. Only the `wanted` nodes are of use afterwards."""
+    size = 1
+    while size * _CALLS < len(stages):
+        size *= _CALLS
+    for start in range(0, len(stages), size):
+        later = (needs[node] for node in _nodes(stages[start + size :]))
+        _call(stages[start : start + size], wanted.union(*later), needs)
 
 
-def _call(kernels: list[Kernel], wanted: set[Node], needs: dict[Node, set[Node]]) -> None:
-    results = [node for kernel in kernels for node in kernel if node in wanted]
+def _call(stages: list[Stage], wanted: set[Node], needs: Needs) -> None:
+    results = [node for node in _nodes(stages) if node in wanted]
 
-    def stage() -> list[Any]:
-        _nest(kernels, wanted, needs)
+    def compute() -> list[Any]:
+        if len(stages) == 1:
+            _compute(stages[0])
+        else:
+            _nest(stages, wanted, needs)
         return [node.values for node in results]
 
-    for node, values in zip(results, _apart(stage), strict=True):
+    for node, values in zip(results, apart(compute), strict=True):
         node.values = values
 
 
-def _apart(compute: Callable[[], T]) -> T:
-    """Return `compute()`, from a call that XLA fuses with nothing."""
-    return set_xla_metadata(jax.jit(compute)(), inlineable="false")
+def _nodes(stages: list[Stage]) -> Iterator[Node]:
+    return (node for stage in stages for kernel in stage for node in kernel)
 
 
 def _compute(kernels: list[Kernel]) -> None:
@@ -123,8 +106,8 @@ def _compute(kernels: list[Kernel]) -> None:
     replayed: dict[Node, list[Any]] = {}
     for kernel in kernels:
         node = kernel[0]
-        if _reduction_kind(node):
-            for member, result in zip(kernel, _reduce(kernel), strict=True):
+        if reduction_kind(node):
+            for member, result in zip(kernel, reduce_together(kernel), strict=True):
                 member.values = [result]
         elif _is_control_flow(node):
             node.values = _control_flow(node.eqn, node.read_operands(replayed))
@@ -151,39 +134,3 @@ def _control_flow(eqn: Any, operands: list[Any]) -> list[Any]:
         lambda carry: _run(params["body_jaxpr"], *operands[first:second], *carry),
         operands[second:],
     )
-
-
-def _reduction_kind(node: Node) -> Hashable:
-    """Return what a large reduction of floats in each lane shares with those that it can join."""
-    if node.eqn is None or node.name not in _REDUCTIONS:
-        return None
-    terms: Any = node.eqn.invars[0].aval
-    axes = tuple(node.eqn.params["axes"])
-    adjacent = len(axes) > 0 and axes == tuple(range(axes[0], axes[-1] + 1))
-    in_lanes = terms.size > 0 and adjacent and axes[-1] < terms.ndim - 1
-    if not (in_lanes and jnp.issubdtype(terms.dtype, jnp.floating)):
-        return None
-    length = math.prod(terms.shape[axis] for axis in axes)
-    large = length > _FOLD or (length > 1 and terms.size >= _LIBRARY_SIZE)
-    return (node.name, axes, terms.shape, terms.dtype) if large else None
-
-
-def _reduce(kernel: Kernel) -> list[Array]:
-    """Compute reductions of one kind together, by a small factor at a time."""
-    eqn: Any = kernel[0].eqn
-    (combine, identity), axes = _REDUCTIONS[kernel[0].name], eqn.params["axes"]
-    shape, dtype = eqn.invars[0].aval.shape, eqn.invars[0].aval.dtype
-    before, after = shape[: axes[0]], shape[axes[-1] + 1 :]
-
-    def fold(arrays: list[Array] | None, factor: int, left: int) -> list[Array]:
-        replayed: dict[Node, list[Any]] = {}
-        arrays = arrays or [node.read_operands(replayed)[0] for node in kernel]
-        blocks = [array.reshape(*before, factor, left, *after) for array in arrays]
-        starts = [jnp.asarray(identity, dtype)] * len(blocks)
-        return lax.reduce(blocks, starts, lambda a, b: list(map(combine, a, b)), axes[:1])
-
-    arrays, length = None, math.prod(shape[axis] for axis in axes)
-    while length > _DIRECT and (factors := [k for k in range(4, _FOLD + 1) if length % k == 0]):
-        length //= factors[-1]
-        arrays = _apart(partial(fold, arrays, factors[-1], length))  # or XLA would join the folds
-    return [array.squeeze(axes[0]) for array in fold(arrays, length, 1)]
