@@ -14,12 +14,6 @@ if jax.__version__.startswith("0.10."):
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 jax.config.update("jax_num_cpu_devices", 2)
-# This version still has an older code generator, which compiles three times as fast. The tests on
-# the newest JAX run the one that users get.
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of long-lived objects, which the collector would keep walking.

@@ -6,6 +6,7 @@ function is traced for one lane, and each operation is replayed on arrays that e
 The result is for running only: custom derivative rules are dropped.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, cast
@@ -25,8 +26,10 @@ _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex convert_element_type div eq exp ge gt integer_pow
     is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor""".split()  # noqa: SIM905
 )
-# A product with a shared matrix of more entries than this is one matrix product for all lanes.
+# A product with a shared matrix of more entries than this stays a matrix product.
 _SHARED_MATRIX = 256
+# So does one of more multiplications than this in each lane.
+_MULTIPLICATIONS = 2**14
 
 
 class _Value(NamedTuple):
@@ -69,8 +72,7 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
         return [_Value(arrays[0].any(), False)]
     if callee := inlined(eqn):
         return _run(callee, operands, lanes)
-    shared = sum(jnp.size(operand.array) for operand in operands if not operand.mapped)
-    if name == "dot_general" and shared <= _SHARED_MATRIX:
+    if name == "dot_general" and _is_small_product(eqn, operands):
         return _run(_as_sum_of_products(eqn), operands, lanes)
 
     if name == "scan" and (split := _counting_loop(eqn)):
@@ -133,6 +135,13 @@ def _repeat(params: Any, consts: list[_Value], init: list[_Value], lanes: int) -
 
     start = jnp.zeros((), jnp.int32), [_spread(value, lanes) for value in init]
     return [_Value(a, True) for a in while_loop(lambda c: c[0] < params["length"], turn, start)[1]]
+
+
+def _is_small_product(eqn: Any, operands: list[_Value]) -> bool:
+    shared = sum(jnp.size(operand.array) for operand in operands if not operand.mapped)
+    summed = (eqn.invars[0].aval.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
+    work = eqn.outvars[0].aval.size * math.prod(summed)
+    return shared <= _SHARED_MATRIX and work <= _MULTIPLICATIONS
 
 
 def _as_sum_of_products(eqn: JaxprEqn) -> Any:

@@ -93,12 +93,15 @@ def test_nested_batches_map_different_arguments(small):
     assert_array_equal(results.history.x[2, 3, 1:5, 0], [3, 6, 9, np.nan])
 
 
-def test_work_follows_the_total_steps_and_not_the_slowest_problem():
+@layouts
+def test_work_follows_the_total_steps_and_not_the_slowest_problem(small):
     targets = np.where(np.arange(2000) % 100 == 0, 50, 1)
     STEPS.clear()
-    jax.vmap(lambda t: solve(Count(t, np.ones(2)), Counter(logs=True)))(targets)
+    jax.vmap(lambda t: solve(Count(t, np.ones(2), small), Counter(logs=True)))(targets)
     jax.effects_barrier()
-    assert targets.sum() <= len(STEPS) <= targets.sum() + 64 * 50  # plain vmap takes 100,000
+    assert (
+        targets.sum() <= len(STEPS) <= targets.sum() + (144 if small else 64) * 50
+    )  # plain vmap takes 100,000
 
 
 def test_lanes_last_agrees_with_vmap():
@@ -123,7 +126,17 @@ def test_staging_changes_no_value():
         damped = jax.lax.fori_loop(0, 3, lambda i, y: y / 2 + i * jnp.sin(y), right)
         rare = when(a[0] > 1, lambda: jnp.exp(a).sum() + a.max(), 0.0)
         halved = jax.lax.while_loop(lambda y: y > 0.1, lambda y: y / 2, jnp.abs(a[1]))
-        return product, left.sum(), (a**2).sum(), a.min(), damped.T, rare, halved, b.sum((1, 2))
+        return (
+            product,
+            left.sum(),
+            (a**2).sum(),
+            a.min(),
+            damped.T,
+            rare,
+            halved,
+            b.sum((1, 2)),
+            jnp.diagonal(b),
+        )
 
     rng = np.random.default_rng(0)
     a, b, shared = rng.normal(size=(99, 24)), rng.normal(size=(99, 2, 2, 5)), rng.normal(size=24)

@@ -38,3 +38,11 @@ def test_a_matrix_free_solve_that_fails_is_nan():
     singular = lambda x: jnp.array([1.0, 0.0]) * x  # noqa: E731
     assert np.isnan(solve_symmetric(singular, jnp.zeros(2), jnp.ones(2))).all()
     assert_allclose(solve_symmetric(singular, jnp.zeros(2), jnp.array([3.0, 0])), [3, 0])
+
+
+def test_small_solves_agree_with_the_pseudo_inverse_whatever_the_pivots():
+    matrices = np.random.default_rng(0).standard_normal((300, 4, 4))
+    matrices[:100, 0, 0] = np.append(0, np.logspace(-18, 0, 99))
+    matrices[-1] = np.ones((4, 4))
+    rhs = matrices @ np.ones(4)
+    assert_allclose(jax.vmap(solve_matrix)(matrices, rhs), np.ones((300, 4)), rtol=1e-9)
