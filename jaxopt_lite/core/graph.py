@@ -112,9 +112,6 @@ def build(closed: ClosedJaxpr, args: list[Any]) -> tuple[list[Node], list[tuple[
         def apply(eqn: JaxprEqn, operands: list[tuple[Node, int]]) -> list[tuple[Node, int]]:
             if callee := inlined(eqn):
                 return walk(callee, operands)
-            if platforms := eqn.params.get("branches_platforms"):
-                ours = (k for k, names in enumerate(platforms) if names is None or "cpu" in names)
-                return walk(eqn.params["branches"][next(ours)], operands[1:])
             moving = bool(eqn.effects) or any(node.moving for node, _ in operands)
             node = Node(closed.jaxpr, eqn, operands, moving=moving)
             key = (node.name, *operands, describe(tuple(eqn.params.values())))

@@ -26,6 +26,7 @@ _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex convert_element_type div eq exp ge gt integer_pow
     is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor""".split()  # noqa: SIM905
 )
+_INDEXING = frozenset({"dynamic_slice", "dynamic_update_slice", "gather", "scatter"})
 # A product with a shared matrix of more entries than this stays a matrix product.
 _SHARED_MATRIX = 256
 # So does one of more multiplications than this in each lane.
@@ -72,9 +73,10 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
         return [_Value(arrays[0].any(), False)]
     if callee := inlined(eqn):
         return _run(callee, operands, lanes)
+    if None in (platforms := params.get("branches_platforms") or ()):  # all compute the same
+        return _run(params["branches"][platforms.index(None)], operands[1:], lanes)
     if name == "dot_general" and _is_small_product(eqn, operands):
         return _run(_as_sum_of_products(eqn), operands, lanes)
-
     if name == "scan" and (split := _counting_loop(eqn)):
         return _repeat(params, operands[:split], operands[split:], lanes)
 
@@ -118,14 +120,10 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> l
 def _counting_loop(eqn: JaxprEqn) -> int | None:
     """Return where the carry starts, if a `scan` is a `fori_loop` that indexes nothing."""
     body = eqn.params["jaxpr"].jaxpr
-    same = all(
-        a.aval == b.aval
-        for a, b in zip([*body.invars, *body.outvars], [*eqn.invars, *eqn.outvars], strict=True)
-    )
-    indexes = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter"} & {
-        *primitive_names(body)
-    }
-    return len(eqn.invars) - len(eqn.outvars) if same and not indexes else None
+    pairs = zip([*body.invars, *body.outvars], [*eqn.invars, *eqn.outvars], strict=True)
+    stacks = any(inner.aval != outer.aval for inner, outer in pairs)
+    indexes = not _INDEXING.isdisjoint(primitive_names(body))
+    return None if stacks or indexes else len(eqn.invars) - len(eqn.outvars)
 
 
 def _repeat(params: Any, consts: list[_Value], init: list[_Value], lanes: int) -> list[_Value]:
