@@ -1,3 +1,19 @@
-"""nonsmooth."""
+"""Minimization of functions with kinks."""
 
-__all__: list[str] = []
+from jaxopt_lite.nonsmooth import prox
+from jaxopt_lite.nonsmooth.proximal_gradient import ProximalGradient
+from jaxopt_lite.nonsmooth.proximal_point import ProximalPoint
+from jaxopt_lite.nonsmooth.saddle import PrimalDualResult
+from jaxopt_lite.nonsmooth.splitting import primal_dual
+from jaxopt_lite.nonsmooth.subgradient import Subgradient
+from jaxopt_lite.nonsmooth.tikhonov import Tikhonov
+
+__all__ = [
+    "PrimalDualResult",
+    "ProximalGradient",
+    "ProximalPoint",
+    "Subgradient",
+    "Tikhonov",
+    "primal_dual",
+    "prox",
+]

@@ -1,0 +1,130 @@
+"""The problem of a function with kinks, known only by its values and subgradients."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.method import Progress
+from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.result import Multipliers
+from jaxopt_lite.core.status import Status
+from jaxopt_lite.linalg.linearized import solve_dense
+from jaxopt_lite.nonsmooth.kinks import find_pieces
+from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.unconstrained.oracle import Point, evaluate, typical_size
+from jaxopt_lite.unconstrained.problem import Smooth
+from jaxopt_lite.unconstrained.record import Record, precision
+from jaxopt_lite.unconstrained.request import Request
+from jaxopt_lite.unconstrained.stopping import Scene, is_unbounded
+
+# The implicit rule takes some 4 n^2 products with the Hessian.
+_MAX_DIFFERENTIATED = 200
+_AT_BOUND = 0.1  # of the blur
+
+
+class Blur(NamedTuple):
+    """What the implicit rule needs beside the point.
+
+    Attributes:
+        radius: A distance in each variable that exceeds the error of the solution.
+        converged: Whether the point is known to be stationary.
+        ridge: A small curvature to add, which picks the least of many derivatives.
+    """
+
+    radius: Array
+    converged: Array
+    ridge: Array
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Kinked(Smooth):
+    """Minimise a piecewise smooth function within a box."""
+
+    def evaluate(self, x: Array) -> Point:
+        """Return the value and a subgradient."""
+        if self.is_unrolled:
+            raise ValueError(
+                "`diff='unroll'` does not suit a method that steps by subgradients, since the "
+                "derivatives of its iterates do not converge: leave `diff` out."
+            )
+        return evaluate(self.request, x)
+
+    def is_unbounded(self, point: Point, gain: Array) -> Array:
+        """Say whether the objective keeps falling as `x` runs away."""
+        record, free = Record.blank(point.x)._replace(gain=gain), jnp.asarray(True)
+        return is_unbounded(Scene(self.request, point, free, point.gradient, record, gain))
+
+    def solution(
+        self, progress: Progress, reach: Array, pull: Array, share: float, ridge: Any = 0.0
+    ) -> Solution:
+        """Close a solve whose error is below `share` of `x`. The bounds hold `pull` back."""
+        x, sizes = progress.x, typical_size(self.request, reach)
+        share, largest = max(share, precision(x) ** 0.5), jnp.max(jnp.abs(x))
+        largest = jnp.where(largest > precision(x) ** 0.75 * jnp.max(sizes), largest, jnp.inf)
+        converged = progress.status == Status.CONVERGED.value
+        blur = Blur(share * jnp.minimum(sizes, largest), converged, jnp.asarray(ridge, x.dtype))
+        return Solution(x, blur, pull)
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Return the variables, the objective and, under bounds, their multipliers."""
+        fields, pull = self.request.report(solution.point), solution.cache
+        if not self.request.has_bounds:
+            return fields
+        if pull is None:
+            held, slope, _ = self._balance(solution.point, lax.stop_gradient(solution))
+            pull = jnp.where(held, slope, 0)
+        lower, upper = jnp.where(pull > 0, pull, 0), jnp.where(pull < 0, -pull, 0)
+        multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
+        return fields | {"violation": jnp.zeros((), self.dtype), "multipliers": multipliers}
+
+    def conditions(self, point: Array, solution: Solution) -> Array:
+        """Return the conditions of `kinks`, and the distance from the active bounds."""
+        return self._balance(point, solution)[2]
+
+    def solve_linearized(
+        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
+    ) -> Array:
+        """Solve with the Jacobian."""
+        return solve_dense(conditions, point, rhs)
+
+    def _balance(self, x: Array, solution: Solution) -> tuple[Array, Array, Array]:
+        """Return the variables that bounds hold, the shortest subgradient, and the conditions."""
+        at, (radius, converged, ridge), box = solution.point, solution.extra, self.request.box
+        if len(x) > _MAX_DIFFERENTIATED:
+            raise ValueError(
+                f"This `method` differentiates solutions of up to {_MAX_DIFFERENTIATED} variables, "
+                f"not {len(x):,}: use 'proximal-gradient' with the kinks as its `prox`."
+            )
+        held, pinned = jnp.zeros(x.shape, bool), x
+        if box is not None:
+            bound = jnp.where(at - box.lower <= box.upper - at, box.lower, box.upper)
+            room = lax.stop_gradient(jnp.abs(at - bound))
+            held = room <= _AT_BOUND * radius
+            bound = jnp.where(held, bound, 0)
+            pinned = jnp.where(held, at + (bound - lax.stop_gradient(bound)), x)
+            radius = jnp.where(held, 0, jnp.minimum(radius, room))
+        pieces = find_pieces(self.request.objective, at, radius)
+        slope, across, missed = pieces.balance(self.request.objective, pinned)
+        along = (slope + ridge * (pinned - at)) * (radius / pieces.unit)
+        conditions = jnp.where(held, x - pinned, along + across)
+        return held, slope, conditions * jnp.where(converged & missed, jnp.nan, 1)
+
+
+@dataclass(frozen=True)
+class KinkedMethod(MinimizeMethod):
+    """A method for a `fun` with kinks. It takes JAX's gradient there for a subgradient."""
+
+    takes_bounds: ClassVar[bool] = True
+    exempt: ClassVar[Mapping[str, str]] = {
+        "unroll": "The iterates hop across kinks, so their derivatives have no limit."
+    }
+
+    def formulate(self, request: Request) -> Kinked:
+        """Return the problem."""
+        self.check(request)
+        return Kinked(request=request)
