@@ -68,19 +68,25 @@ class Bundle(NamedTuple):
         """Solve the model's proximal problem. `points` are the bundle's, with any ridge."""
         count, n = points.x.shape
         rows, errors = points.gradient, jax.vmap(plane_error, (0, None, None))(points, center, size)
-        norms = stable_norm(rows)
-        unit = jnp.maximum(stable_norm(center.gradient), self.weights[:count] @ norms)
+        weights, held = self.weights, jnp.zeros(n, bool)
+        if box is not None:
+            # Slopes that a bound held back last time would only swamp the others with rounding.
+            # If one has turned, the clip below lets its variable go.
+            held = jnp.logical_or(*box.binding(center.x, weights[:count] @ rows))
+            rows = jnp.where(held[None, :], 0, rows)
+        unit = weights[:count] @ stable_norm(rows)
+        unit = jnp.maximum(unit, stable_norm(jnp.where(held, 0, center.gradient)))
         unit = jnp.where(unit > 0, unit, 1)
         if box is not None:
-            rows = jnp.concatenate(
-                [rows, unit * np.vstack([-np.eye(n), np.eye(n)]).astype(rows.dtype)]
-            )
+            normals = np.vstack([-np.eye(n), np.eye(n)]).astype(rows.dtype)
             room = jnp.concatenate([center.x - box.lower, box.upper - center.x])
-            errors = jnp.concatenate([errors, unit * room])
+            rows = jnp.concatenate([rows, unit * normals])
+            errors = jnp.concatenate([errors, jnp.where(jnp.tile(held, 2), jnp.inf, unit * room)])
+            weights = jnp.where(jnp.isinf(errors), 0, weights)
         model = Model(rows, errors, jnp.arange(len(rows)) < count)
-        weights = best_weights(model, step, self.weights, unit)
+        weights = best_weights(model, step, weights, unit)
 
-        shares, pushed = weights[:count], jnp.zeros(n, bool)
+        shares, pushed = weights[:count], held
         slope = mixed = shares @ points.gradient
         if box is not None:
             # The step is exactly the clipped one, whatever rounding the bounds' weights have.

@@ -89,7 +89,9 @@ def descend(
     """
     request, first, looking = problem.request, nfev == 0, (nfev == 1) | (state.idle == state.lull)
     trying = ~first & ~looking
-    place = request.project(state.center.x - state.step * state.forecast.slope)
+    # With the pull, the projection lands exactly on the bounds.
+    aim = state.center.x - state.step * (state.forecast.slope + state.forecast.pull)
+    place = request.project(aim)
     trial = problem.evaluate(jnp.where(looking, beside(request, state.center.x), place))
     finite = all_finite(trial)
     trial = select(finite, trial, state.center)

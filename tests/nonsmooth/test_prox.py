@@ -1,0 +1,93 @@
+"""Each operator against the definition: `(v - prox(v)) / step` is a subgradient at `prox(v)`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxopt_lite import prox
+
+W = np.array([[0.0, 0.5, 2.0], [1.0, 0.1, 0.7]])
+PENALTIES = {
+    "l1": (prox.l1(W), lambda x: np.sum(W * abs(x))),
+    "shifted": (prox.l1(0.7).shifted(W), lambda x: 0.7 * np.sum(abs(x - W))),
+    "squared_l2": (prox.squared_l2(W), lambda x: np.sum(W * x * x) / 2),
+    "elastic_net": (prox.elastic_net(W, 2.0), lambda x: np.sum(W * abs(x) + x * x)),
+    "l2": (prox.l2(3.0), lambda x: 3 * np.linalg.norm(x)),
+    "group_l1": (prox.group_l1(1.5, axis=0), lambda x: 1.5 * np.linalg.norm(x, axis=0).sum()),
+    "nuclear": (prox.nuclear(1.5), lambda x: 1.5 * np.linalg.norm(x, "nuc")),
+}
+SETS = {
+    "box": (prox.box(-W, 0.5), lambda x: max((-W - x).max(), x.max() - 0.5)),
+    "non_negative": (prox.non_negative(), lambda x: -x.min()),
+    "simplex": (prox.simplex(2.0), lambda x: max(-x.min(), abs(x.sum() - 2))),
+    "l1_ball": (prox.l1_ball(4.0), lambda x: abs(x).sum() - 4),
+    "l2_ball": (prox.l2_ball(2.0), lambda x: np.linalg.norm(x) - 2),
+    "hyperplane": (prox.hyperplane(W, 1.0), lambda x: abs(np.sum(W * x) - 1)),
+    "halfspace": (prox.halfspace(W, 1.0), lambda x: np.sum(W * x) - 1),
+}
+POINTS, STEP = np.random.default_rng(0).normal(size=(60, 2, 3)), 0.8
+
+
+def images(term):
+    def everything(v):
+        near = term.prox(v, STEP)
+        return near, term(v), term(near), term.conjugate_prox(v / STEP, 1 / STEP)
+
+    return map(np.asarray, jax.jit(jax.vmap(everything))(POINTS))
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_penalty_has_its_value_and_its_operator_leaves_a_subgradient(name):
+    term, value = PENALTIES[name]
+    near, at_points, _, dual = images(term)
+    assert_allclose(at_points, list(map(value, POINTS)))
+    assert_allclose(near + STEP * dual, POINTS, atol=1e-13)  # Moreau's identity
+    for v, x in zip(POINTS[:10], near, strict=False):
+        for z in (*near, *(x + 0.01 * POINTS)):
+            assert value(z) >= value(x) + np.sum((v - x) / STEP * (z - x)) - 1e-12
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_set_is_zero_inside_and_its_operator_finds_the_nearest_point(name):
+    term, excess = SETS[name]
+    near, at_points, at_near, _ = images(term)
+    assert_allclose(at_points, [np.inf if excess(v) > 0 else 0 for v in POINTS])
+    assert not at_near.any()
+    assert max(map(excess, near)) < 1e-13
+    assert np.einsum("aij,abij->ab", POINTS - near, near[None] - near[:, None]).max() < 1e-12
+
+
+def test_a_dict_of_weights_may_name_only_the_keys_to_penalise():
+    x = {"bias": np.array(3.0), "slopes": np.array([3.0, -0.5])}
+    near = jax.jit(prox.l1({"slopes": 1.0}).prox)(x)
+    assert_allclose([near["bias"], *near["slopes"]], [3, 2, 0])
+
+
+def test_the_envelope_of_the_absolute_value_is_hubers_loss():
+    x = np.array([-3.0, -1.0, 0.0, 0.5, 2.5])
+    envelope = prox.moreau_envelope(prox.l1(), 2.0)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(envelope)))(x)
+    assert_allclose(values, np.where(abs(x) < 2, x * x / 4, abs(x) - 1))
+    assert_allclose(slopes, np.clip(x / 2, -1, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("weight", lambda: prox.l1([1.0, -1.0])),
+        ("weight", lambda: prox.l2([1.0, 1.0])),
+        ("weight", lambda: prox.l1([1.0, 1.0])(np.ones(3))),
+        ("weight", lambda: prox.l1({"typo": 1.0})({"a": 1.0})),
+        ("radius", lambda: prox.l2_ball(0.0)),
+        ("lower", lambda: prox.box(1.0, 0.0)),
+        ("normal", lambda: prox.halfspace([0.0, 0.0], 1.0)),
+        ("center", lambda: prox.l1().shifted(np.nan)),
+        ("step", lambda: prox.l1().prox(1.0, -1.0)),
+        ("prox", lambda: prox.custom(jnp.sum, lambda v, step: v[:1]).prox(np.ones(2))),
+    ],
+)
+def test_a_bad_parameter_is_named(name, call):
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        call()
