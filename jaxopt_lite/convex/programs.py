@@ -10,11 +10,13 @@ from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.smoothing import solve_smoothed
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import is_traced, require_finite
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 
 
+@entry_point
 def linprog(
     c: Any,
     A_ub: Any = None,
@@ -61,6 +63,7 @@ def linprog(
     return _solve(qp, None, chosen, smoothing, tol=tol, maxiter=maxiter, history=history, diff=diff)
 
 
+@entry_point
 def quadprog(
     P: Any,
     q: Any,

@@ -11,12 +11,14 @@ from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.semidefinite_problem import prepare
 from jaxopt_lite.convex.smoothing import solve_smoothed
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import require_finite, solve_dtype
 from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 
 
+@entry_point
 def sdp(
     C: Any,
     A: Any,

@@ -130,10 +130,10 @@ def require_finite(name: str, array: Any) -> None:
 def require_callable(name: str, function: Callable[..., Any]) -> None:
     """Refuse what is not a function."""
     if not callable(function):
-        raise TypeError(
-            f"`{name}` must be a function, not {type(function).__name__}: pass the function "
-            "itself, not its value."
-        )
+        remedy = "pass the function itself, not its value"
+        if any(map(callable, jax.tree.leaves(function))):
+            remedy = "pass one function, which may return a list of values"
+        raise TypeError(f"`{name}` must be a function, not {type(function).__name__}: {remedy}.")
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

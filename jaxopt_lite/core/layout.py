@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,7 +10,14 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxopt_lite.core.inputs import as_arrays, namespace, solve_dtype, warn_if_unresolved
+from jaxopt_lite.core.inputs import (
+    as_array,
+    is_number_list,
+    namespace,
+    solve_dtype,
+    warn_if_unresolved,
+)
+from jaxopt_lite.core.modules import sealed
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,13 @@ def flatten_start(name: str, start: Any, *data: Any) -> tuple[Any, Layout]:
     The vector has the dtype of the solve: the start's own, or for Python numbers and integers
     that of `data`.
     """
-    tree = as_arrays(name, start)
+
+    def convert(node: Any) -> Any:
+        if callable(node):
+            return jax.tree.map(partial(as_array, name), sealed(name, node))
+        return as_array(name, node)
+
+    tree = jax.tree.map(convert, start, is_leaf=lambda node: callable(node) or is_number_list(node))
     layout = Layout.of(tree)
     if layout.size == 0:
         raise ValueError(f"`{name}` is empty: give a starting value for each variable.")

@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from jax.tree_util import PyTreeDef, register_dataclass
 
+from jaxopt_lite.core import advice
 from jaxopt_lite.core.control import all_finite, select
 from jaxopt_lite.core.fingerprint import (
     CUSTOM_RULES,
@@ -130,7 +131,12 @@ class Program:
         return self._run(*inputs)
 
     def _run(self, consts: list[Any], args: list[Any]) -> Any:
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, varying(consts), *varying(args))
+        try:
+            outputs = jax.core.eval_jaxpr(self.code.jaxpr, varying(consts), *varying(args))
+        except TypeError as error:
+            if "custom_vjp" in str(error):
+                raise TypeError(advice.REVERSE_ONLY) from error
+            raise
         return self.code.out_tree.unflatten(map(jnp.asarray, outputs))
 
     @property
@@ -147,20 +153,10 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
     shapes = jax.tree.map(lambda arg: jax.ShapeDtypeStruct(arg.shape, arg.dtype), args)
     try:
         closed, output = _trace(function, shapes)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"`{name}` hands a traced value to NumPy or SciPy. Write it with `jax.numpy` "
-            "(`jnp.exp` for `np.exp`, `jnp.array` for `np.array`), and convert a NumPy array "
-            "with `jnp.asarray` before indexing it by a traced value. If it cannot be "
-            "rewritten, wrap it in `jl.derivatives.black_box`."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"`{name}` needs a traced value as a Python number: in an `if`, `max`, `float()`, a "
-            "`math` function, a boolean mask or an assignment into a NumPy array. Use `jax.numpy` "
-            "instead: `jnp.where` for `if` and masks, `jnp.maximum` for `max`, `jnp.exp` for "
-            "`math.exp`."
-        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        if remedy := advice.for_untraceable(error):
+            raise TypeError(f"`{name}` {remedy}") from error
+        raise
     jaxpr, consts = closed.jaxpr, list(closed.consts)
     if manual_axes():
         jaxpr, consts = make_varying(jaxpr, consts, jax.tree.leaves(shapes))

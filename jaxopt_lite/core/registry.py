@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from difflib import get_close_matches
 from typing import Any, TypeVar
 
+from jaxopt_lite.core import advice
 from jaxopt_lite.core.method import Method
 
 M = TypeVar("M", bound=type[Method])
@@ -34,9 +34,8 @@ def resolve(entry: str, method: Any, default: str) -> Any:
         return known[name.lower()]()
     choices = f"`{entry}` has {', '.join(map(repr, known))}."
     if isinstance(method, str):
-        close = get_close_matches(method.lower(), known, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"Unknown `method` {method!r}: {choices}{hint}")
+        hint = advice.for_method(entry, method.lower(), METHODS)
+        raise ValueError(f"Unknown `method` {method!r}: {choices} {hint}".strip())
     if method in known.values():
         raise TypeError(f"`method` is a class: pass an instance, `{method.__name__}()`.")
     raise TypeError(f"`method` must be a name or its settings object, not {method!r}: {choices}")

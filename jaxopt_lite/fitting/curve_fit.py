@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxopt_lite.core.bounds import make_box
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import refuse_where, require_callable, require_choice
 from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.core.method import Method
@@ -19,7 +20,7 @@ from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
-from jaxopt_lite.fitting.observations import observe
+from jaxopt_lite.fitting.observations import explaining_frames, observe
 from jaxopt_lite.fitting.parameters import (
     argument_layout,
     call,
@@ -30,6 +31,7 @@ from jaxopt_lite.fitting.parameters import (
 from jaxopt_lite.fitting.results import FitResult
 
 
+@entry_point
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -124,7 +126,8 @@ def pose(
     require_callable("model", model)
     require_choice("loss", loss, ("linear", *ROBUST, "poisson"))
     start, layout = flatten_start("p0", p0, (xdata, ydata))
-    x, y, data = observe(xdata, ydata, sigma, nan_policy, start.dtype)
+    with explaining_frames(xdata):
+        x, y, data = observe(xdata, ydata, sigma, nan_policy, start.dtype)
     if loss == "poisson":
         _check_counts(y, sigma)
 
@@ -142,12 +145,14 @@ def pose(
         )
 
     try:
-        function = trace("model", predict, initial)
+        with explaining_frames(xdata):
+            function = trace("model", predict, initial)
     except (TypeError, IndexError):
         # Integer `xdata` become floats, whose powers do not wrap around, unless they are indices.
         if not any(map(_is_integer, jax.tree.leaves(x))):
             raise
-        function = trace("model", partial(predict, integers=int), initial)
+        with explaining_frames(xdata):
+            function = trace("model", partial(predict, integers=int), initial)
     problem = CurveFit(
         function=function,
         x0=start,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxopt_lite.core.bounds import make_box
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import (
     as_arguments,
     as_array,
@@ -25,6 +26,7 @@ from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import LeastSquaresResult
 
 
+@entry_point
 def least_squares(
     fun: Callable[..., Any],
     x0: Any,

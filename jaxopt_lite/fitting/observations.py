@@ -1,5 +1,7 @@
 """The data of a curve fit: checked, with missing points masked, and whitened by `sigma`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,6 +105,20 @@ def observe(
     kept = None if kept is None else namespace(kept).tile(kept.ravel(), parts)
     values = as_real_vector(y, dtype)
     return treedef.unflatten(columns), y, Observations(values, kept, factor, _size(values, factor))
+
+
+@contextmanager
+def explaining_frames(xdata: Any) -> Iterator[None]:
+    """Add to an error that a DataFrame is no DataFrame by the time that the model gets it."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        if not hasattr(xdata, "columns"):
+            raise
+        raise TypeError(
+            f"{error}\n`xdata` is a DataFrame, which reaches `model` as a matrix. To read its "
+            "columns as `x['a']`, pass those that you need as a dict: `dict(frame[['a', 'b']])`."
+        ) from error
 
 
 def _size(y: Any, sigma: Any) -> Any:

@@ -41,7 +41,8 @@ def check_signature(model: Callable[..., Any], parameters: Any) -> None:
         given = f"the keys {list(keywords)}" if keywords else f"{len(args)} entries"
         raise TypeError(
             f"`p0` has {given}, which `model{signature}` cannot take ({error}). It is called as "
-            "`model(xdata, *p0)`, or as `model(xdata, **p0)` for a dict."
+            "`model(xdata, *p0)`, or as `model(xdata, **p0)` for a dict. To give it all of "
+            "`p0` as one argument, pass `{'name': p0}`, with the name of that argument."
         ) from None
 
 

@@ -14,6 +14,7 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.control import fori_loop
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_array, refuse_where
 from jaxopt_lite.core.layout import ravel
 from jaxopt_lite.core.method import Method
@@ -40,6 +41,7 @@ class RansacResult(FitResult):
     inliers: Array
 
 
+@entry_point
 def ransac(
     model: Callable[..., Any],
     xdata: Any,

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxopt_lite.core.bounds import Box, make_box
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_arguments, is_number_list, require_callable
 from jaxopt_lite.core.layout import Layout, flatten_start
 from jaxopt_lite.core.method import Method
@@ -18,6 +19,7 @@ from jaxopt_lite.core.result import Result
 from jaxopt_lite.scalar.problem import Univariate
 
 
+@entry_point
 def minimize_scalar(
     fun: Callable[..., Any],
     args: Any = (),

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_lite.core.bounds import make_box
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_arguments, require_callable
 from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.core.program import trace
@@ -24,6 +25,7 @@ _FEW_VARIABLES = 100
 _HESSIAN_WORKSPACE = 2**25
 
 
+@entry_point
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
