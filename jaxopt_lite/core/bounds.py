@@ -80,6 +80,8 @@ def make_box(lower: Any, upper: Any, layout: Layout, dtype: Any, start: str = "x
 def _spread(name: str, bound: Any, template: Any, default: float, start: str) -> list[Any]:
     """Return an array for each leaf of `template`, from a bound that may be a prefix of it."""
     leaves = jax.tree.leaves(template)
+    if not leaves:  # such as a module's activation function
+        return []
     if bound is None or np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         value = as_array(name, default if bound is None else bound)
         return [namespace(value).broadcast_to(value, leaf.shape) for leaf in leaves]
