@@ -1,3 +1,8 @@
-"""derivative_free."""
+"""Minimization from values alone."""
 
-__all__: list[str] = []
+from jaxopt_lite.derivative_free.coordinate import Coordinate
+from jaxopt_lite.derivative_free.nelder_mead import NelderMead
+from jaxopt_lite.derivative_free.newuoa.method import NEWUOA
+from jaxopt_lite.derivative_free.powell import Powell
+
+__all__ = ["NEWUOA", "Coordinate", "NelderMead", "Powell"]
