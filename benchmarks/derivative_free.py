@@ -45,14 +45,14 @@ class Run(NamedTuple):
 
 
 @cache
-def problems(kind):
-    return [cutest.load(row) for row in cutest.rows(kind) if int(row["n"]) <= 10]
+def problems(kind, n):
+    return [cutest.load(row) for row in cutest.rows(kind) if int(row["n"]) == n]
 
 
 @cache
 def compiled_solver(method, kind, n):
     """Return one program for all the problems of a size, which it picks by their position."""
-    functions = [p.fun for p in problems(kind) if len(p.x0) == n]
+    functions = [p.fun for p in problems(kind, n)]
 
     def solve(position, x0, lower, upper):
         bounds = {"lower": lower, "upper": upper} if kind == "bounded" else {}
@@ -62,15 +62,20 @@ def compiled_solver(method, kind, n):
     return jax.jit(solve)
 
 
+@cache
+def compiled(fun):
+    return jax.jit(fun)
+
+
 def solve(name, kind, problem, budget):
     """Run a method with `budget` evaluations for each variable."""
     n = len(problem.x0)
     if name in OURS:
-        position = [p.name for p in problems(kind) if len(p.x0) == n].index(problem.name)
+        position = [p.name for p in problems(kind, n)].index(problem.name)
         solver = compiled_solver(OURS[name](maxfev=budget * n), kind, n)
         return solver(position, problem.x0, problem.lower, problem.upper)
     method, options = SCIPY[name]
-    fun = jax.jit(problem.fun)
+    fun = compiled(problem.fun)
     with warnings.catch_warnings(action="ignore"):
         return scipy.optimize.minimize(
             lambda x: float(fun(x)),
@@ -86,7 +91,7 @@ def solve(name, kind, problem, budget):
 def run(name, kind, problem, budget):
     """Solve a problem and judge the point. One that reaches the reference needs no gradient."""
     result = solve(name, kind, problem, budget)
-    value = float(problem.fun(result.x)) if name in SCIPY else float(result.fun)
+    value = float(result.fun)
     verdict = (True, False)
     if not value <= problem.reference + 1e-6 * max(1, abs(problem.reference)):
         verdict = cutest.judge(problem, result.x, result.success)[:2]
@@ -121,16 +126,17 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     kind = "bounded" if options.bounded else "unconstrained"
-    if not problems(kind):
+    if not cutest.rows(kind):
         parser.error("no CUTEst reference table: set JAXOPT_LITE_DATA")
-    chosen = [p for p in problems(kind) if not options.problems or p.name in options.problems]
+    small = [p for n in range(1, 11) for p in problems(kind, n)]
+    chosen = [p for p in small if not options.problems or p.name in options.problems]
     print("| method |", " | ".join(COLUMNS), f"| not solved, of {len(chosen)} |")
     print("| --- " * (len(COLUMNS) + 2) + "|")
     runs = {}
     for name in options.methods:
         runs[name] = [run(name, kind, problem, options.budget) for problem in chosen]
         print(table_row(name, runs[name], chosen), flush=True)
-        jax.clear_caches()
+        compiled_solver.cache_clear()
     if {"newuoa", "nelder-mead"} <= set(runs):
         fewer = fewer_evaluations(runs["newuoa"], runs["nelder-mead"])
         print(f"`newuoa` solves {fewer} in fewer evaluations than `nelder-mead`.")

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxopt_lite.core.control import all_finite, fori_loop, select, when
 from jaxopt_lite.derivative_free import stencil as stencils
-from jaxopt_lite.derivative_free.scene import Sample, Scene, extent, scaled_within
+from jaxopt_lite.derivative_free.scene import ROUNDINGS, Sample, Scene, extent, room, scaled_within
 from jaxopt_lite.derivative_free.stencil import Stencil
 from jaxopt_lite.linalg.norms import safe_divide
 
@@ -51,7 +51,7 @@ class Audit(NamedTuple):
         model: What the last complete stencil says.
         ray: The search along that model's Newton step.
         rounds: How many models have been made.
-        gradient: The differences along the axes, which give the bounds' multipliers.
+        gradient: The slopes of the first model, which give the bounds' multipliers.
         level: Whether no variable changes the value on both sides of the origin.
         walled: Whether the function jumps, or is not finite, right beside it.
         rough: Whether the first stencil showed a kink, or noise.
@@ -120,7 +120,11 @@ def restart_frame(scene: Scene, audit: Audit, run_origin: Sample, longest: Array
 
 
 def conjugate(scene: Scene, stencil: Stencil) -> Model:
-    """Diagonalise the model by symmetric elimination, the largest curvature first."""
+    """Diagonalise the model by symmetric elimination, the largest curvature first.
+
+    A row that leaves a bound is never a pivot, but takes the free variables along. Only then does
+    its slope say whether the bound holds, in a valley that runs into it.
+    """
     n = len(stencil.frame)
     errors = stencil.misfit * jnp.abs(stencil.curvatures) + scene.noise
     plain = Model(stencil.frame, stencil.slopes, stencil.curvatures, errors)
@@ -130,8 +134,9 @@ def conjugate(scene: Scene, stencil: Stencil) -> Model:
     def eliminate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         hessian, frame, slopes, left = carry
         k = jnp.argmax(jnp.where(left, jnp.diagonal(hessian), -jnp.inf))
-        left, row = left & (jnp.arange(n) != k), hessian[k]
-        usable = left & (row[k] > scene.noise)
+        row = jnp.where(left[k], hessian[k], 0)
+        left &= jnp.arange(n) != k
+        usable = (left | stencil.bounded) & (row[k] > scene.noise)
         shares = jnp.where(usable, safe_divide(row, row[k]), 0)
         hessian, frame = hessian - jnp.outer(shares, row), frame - jnp.outer(shares, frame[k])
         return hessian, frame, slopes - shares * slopes[k], left
@@ -158,32 +163,37 @@ def _next_frame(scene: Scene, audit: Audit) -> Array:
     return scaled_within(frame, shortest, jnp.where(audit.rough, scene.size, shortest))
 
 
+def _newton(scene: Scene, stencil: Stencil, model: Model) -> Array:
+    """Return Newton's step in units of the model's rows, as far as the first bound in its way."""
+    x, past = stencil.centre.x, 1 + ROUNDINGS * scene.eps  # the projection then lands exactly
+    slopes = jnp.where(jnp.abs(model.slopes) > scene.noise / ROUNDINGS, model.slopes, 0)
+    farthest = jnp.maximum(safe_divide(1, extent(model.frame, scene.size)), 2)
+    lengths = jnp.minimum(safe_divide(jnp.abs(slopes), _believed(model), jnp.inf), farthest)
+    back = jnp.where(stencil.bounded, past * room(scene.box, x, -model.frame), jnp.inf)
+    newton = jnp.maximum(-jnp.sign(slopes) * lengths, -back)
+    # Across a kink a short step only does harm, and would spoil a long one along it.
+    beyond = jnp.any(stencil.paired & (jnp.abs(newton) > 1))
+    newton = jnp.where(beyond & stencil.paired & (jnp.abs(newton) <= 1 / 2), 0, newton)
+    return newton * jnp.minimum(past**2 * room(scene.box, x, newton @ model.frame), 1)
+
+
 def _aim(scene: Scene, audit: Audit) -> Audit:
     """Make the model of a complete stencil, and start along its Newton step."""
     stencil, first = audit.stencil, audit.rounds == 0
     model = conjugate(scene, stencil)
-    slopes = jnp.where(jnp.abs(model.slopes) > scene.noise / 4, model.slopes, 0)
-    farthest = jnp.maximum(safe_divide(1, extent(model.frame, scene.size)), 2)
-    newton = -jnp.sign(slopes) * jnp.minimum(
-        safe_divide(jnp.abs(slopes), _believed(model), jnp.inf), farthest
-    )
-    # Across a kink a short step only does harm, and would spoil a long one along it.
-    beyond = jnp.any(stencil.paired & (jnp.abs(newton) > 1))
-    newton = jnp.where(beyond & (jnp.abs(newton) <= 1 / 2), 0, newton)
+    newton = _newton(scene, stencil, model)
+    step, fall = newton @ model.frame, -newton @ model.slopes
     curved = stencil.paired & (jnp.max(jnp.abs(stencil.hessian), axis=1) > _MARGIN * scene.noise)
     rough = jnp.where(first, stencil.rough, audit.rough)
     resolved = ~rough & jnp.all(~curved | (model.curvatures > _MARGIN * model.errors))
-    explained = stencil.centre.value - scene.best.value <= -slopes @ newton + scene.noise
-    # A step into a bound is as good as taken, however long it is.
-    x = stencil.centre.x
-    step = newton @ model.frame
-    inside = jnp.abs(scene.box.project(x + step) - x) <= jnp.max(jnp.abs(stencil.frame), axis=0)
+    explained = stencil.centre.value - scene.best.value <= fall + scene.noise
+    inside = jnp.abs(step) <= jnp.max(jnp.abs(stencil.frame), axis=0)
     lengths = jnp.diagonal(stencil.frame)
     return audit._replace(
         model=model,
-        ray=Ray(step, -slopes @ newton, jnp.ones_like(audit.rounds), stencil.centre.value),
+        ray=Ray(step, fall, jnp.ones_like(audit.rounds), stencil.centre.value),
         rounds=audit.rounds + 1,
-        gradient=jnp.where(first, safe_divide(stencil.slopes, lengths), audit.gradient),
+        gradient=jnp.where(first, safe_divide(model.slopes, lengths), audit.gradient),
         level=jnp.where(first, jnp.all(stencil.level) & jnp.any(lengths != 0), audit.level),
         walled=audit.walled | stencil.walled,
         rough=rough,

@@ -26,6 +26,9 @@ from jaxopt_lite.unconstrained.request import Request
 # A search that has cost this many stencils is audited, and so gets new directions.
 _PATIENCE = 20
 
+# A frame gives way to the axes if the bounds leave one of its steps only this share, either way.
+_CRAMPED = 1e-3
+
 # By bytes in a float: a variable that has grown by this factor has run away, and a function that
 # stops being finite below this value has overflowed.
 _RUNAWAY = {4: 1e15, 8: 1e20}
@@ -220,7 +223,7 @@ class DerivativeFree(MinimizeMethod):
             first, jnp.diag(longest), audit.restart_frame(scene, checked, run.origin, longest)
         )
         space = jnp.maximum(room(scene.box, x, frame), room(scene.box, x, -frame))
-        return fitted(scene.box, x, jnp.where(jnp.any(space < 1), along_axes(frame), frame))
+        return fitted(scene.box, x, jnp.where(jnp.any(space < _CRAMPED), along_axes(frame), frame))
 
 
 def _runaway_status(request: Request, best: Sample, start_value: Array) -> Array:

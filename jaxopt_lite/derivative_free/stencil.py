@@ -1,7 +1,8 @@
 """A quadratic model by differences along the rows of a frame, one evaluation at a time.
 
 Each row is tried both ways, and stretched until its curvature stands out from rounding. Beside a
-bound it is tried once and twice inward instead. Then each pair of rows is tried at two corners.
+bound it is tried once and twice inward instead. Then each pair of rows is tried at two corners,
+if one of them at least has room on both sides.
 """
 
 from typing import Any, NamedTuple
@@ -64,8 +65,9 @@ class Stencil(NamedTuple):
         row: How that row has been resized.
         slopes: The first differences.
         curvatures: The second differences.
-        couplings: The mixed differences, above the diagonal.
+        couplings: The mixed differences, each on one side of the diagonal.
         paired: The rows that have room and finite values on both sides.
+        bounded: The rows that have them on one side only, for a bound.
         level: The rows that leave the value as it is, on one side at least.
         misfit: How far the corners of a pair disagree, as a share of its curvatures.
         rough: Whether they disagree as they do at a kink, or in noise.
@@ -81,6 +83,7 @@ class Stencil(NamedTuple):
     curvatures: Array
     couplings: Array
     paired: Array
+    bounded: Array
     level: Array
     misfit: Array
     rough: Array
@@ -121,6 +124,7 @@ def begin(scene: Scene, frame: Array) -> Stencil:
         curvatures=zeros,
         couplings=jnp.zeros_like(frame),
         paired=zeros > 0,
+        bounded=zeros > 0,
         level=zeros > 0,
         misfit=zeros[0],
         rough=no,
@@ -144,7 +148,8 @@ def advance(scene: Scene, stencil: Stencil, value: Array) -> Stencil:
     after = select(
         stencil.index < n, _after_row(scene, stencil, rise), _after_pair(scene, stencil, rise)
     )
-    pairs = jnp.triu(after.paired[:, None] & after.paired[None, :], 1).ravel()
+    leading = jnp.triu(jnp.tile(after.paired[:, None], n), 1) | after.bounded[:, None]
+    pairs = (leading & after.paired[None, :]).ravel()
     due = pairs & (n + jnp.arange(n * n) >= after.index) if n <= MAX_PAIRED else False
     pair = n + jnp.min(jnp.where(due, jnp.arange(n * n, dtype=jnp.int32), n * n))
     index = jnp.where(after.index < n, after.index, pair)
@@ -179,6 +184,7 @@ def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
         slopes=put(stencil.slopes, k, jnp.where(usable, slope, 0)),
         curvatures=put(stencil.curvatures, k, jnp.where(finite, curvature, 0)),
         paired=put(stencil.paired, k, two_sided & usable & (length > 0)),
+        bounded=put(stencil.bounded, k, ~two_sided & usable),
         level=put(stencil.level, k, level),
         walled=stencil.walled | ~finite | (peak > _JUMP * row.peak),
     )

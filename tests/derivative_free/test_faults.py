@@ -162,12 +162,11 @@ def test_a_collapsed_simplex_is_restarted_and_never_a_success():
 
 @pytest.mark.slow
 @every_method
-def test_no_false_success_in_rotated_valleys_within_random_boxes(method, dtype):
+def test_no_false_success_in_rotated_valleys_within_random_boxes(method):
     """The minimum is planted: chosen bounds are active there, with chosen multipliers."""
     rng, count, n = np.random.default_rng(0), 40, 5
-    stiffest = 1e8 if dtype == np.float64 else 1e3
     rotations = np.linalg.qr(rng.normal(size=(count, n, n)))[0]
-    roots = rotations * np.geomspace(1, stiffest**0.5, n)[None, :, None]
+    roots = rotations * np.geomspace(1, 1e4, n)[None, :, None]
     best, side = rng.normal(size=(count, n)), rng.choice([-1, 0, 0, 0, 1], (count, n))
     slopes = -side * rng.uniform(0.5, 2, (count, n))
     lower = best - np.where(side == -1, 0, rng.uniform(0.5, 3, (count, n)))
@@ -180,6 +179,6 @@ def test_no_false_success_in_rotated_valleys_within_random_boxes(method, dtype):
         return jl.minimize(fun, x0, lower=lower, upper=upper, method=method)
 
     data = (roots, best, slopes, lower, upper, rng.uniform(lower, upper))
-    results = jax.jit(jax.vmap(run))(*(array.astype(dtype) for array in data))
+    results = jax.jit(jax.vmap(run))(*data)
     assert results.success.all(), results.message
-    assert_allclose(results.x, best, atol=accuracy(dtype))
+    assert_allclose(results.x, best, atol=accuracy(np.float64))

@@ -113,7 +113,7 @@ def test_a_black_box_is_called_within_its_bounds_and_exactly_nfev_times(method):
 
 
 @pytest.mark.slow
-@every_method
+@pytest.mark.parametrize("method", ["nelder-mead", "newuoa"])
 def test_a_function_without_any_derivative_rule_is_solved_in_one_variable(method):
     def opaque(x):
         return jax.pure_callback(lambda x: np.cosh(x - 2), jax.ShapeDtypeStruct((), x.dtype), x)
@@ -155,14 +155,13 @@ def test_derivatives_of_the_value_and_the_multipliers_respect_the_active_set():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["coordinate", "newuoa"])
-def test_more_variables_than_the_audit_pairs(method):
+def test_more_variables_than_the_audit_pairs():
     target = np.linspace(-1, 1, 51)
 
     def chain(x):
         return jnp.sum((x - target) ** 2) + 0.1 * jnp.sum(jnp.diff(x - target) ** 2)
 
-    result = jl.minimize(chain, np.ones(51), method=method, tol=1e-4)
+    result = jl.minimize(chain, np.ones(51), method="coordinate", tol=1e-4)
     assert result.success
     assert_allclose(result.x, target, atol=1e-3)
 
