@@ -50,7 +50,8 @@ class Audit(NamedTuple):
         stencil: The differences of this round.
         model: What the last complete stencil says.
         ray: The search along that model's Newton step.
-        rounds: How many models have been made.
+        rounds: How many models have been made since the last along the axes.
+        faces: How often a step has reached a new bound, and the audit begun again on that face.
         gradient: The slopes of the first model, which give the bounds' multipliers.
         level: Whether no variable changes the value on both sides of the origin.
         walled: Whether the function jumps, or is not finite, right beside it.
@@ -66,6 +67,7 @@ class Audit(NamedTuple):
     model: Model
     ray: Ray
     rounds: Array
+    faces: Array
     gradient: Array
     level: Array
     walled: Array
@@ -81,7 +83,7 @@ def begin(scene: Scene) -> Audit:
     zeros, count, no = stencil.slopes, stencil.index, stencil.walled
     model, ray = Model(stencil.frame, zeros, zeros, zeros), Ray(zeros, zeros[0], count, zeros[0])
     trial = stencils.trial(scene, stencil)
-    return Audit(trial, scene.best, stencil, model, ray, count, zeros, *[no] * 6)
+    return Audit(trial, scene.best, stencil, model, ray, count, count, zeros, *[no] * 6)
 
 
 def advance(scene: Scene, audit: Audit, sample: Sample) -> Audit:
@@ -100,12 +102,8 @@ def has_landed(scene: Scene, audit: Audit, sample: Sample) -> Array:
 
     Only a point exactly on a bound has that bound's multiplier and derivative.
     """
-
-    def touching(x: Array) -> Array:
-        return jnp.sum((x <= scene.box.lower) | (x >= scene.box.upper))
-
     no_worse = sample.value <= scene.best.value + scene.noise
-    return (audit.ray.tries == 1) & no_worse & (touching(sample.x) > touching(scene.best.x))
+    return (audit.ray.tries == 1) & no_worse & _meets_new_bound(scene, scene.best.x, sample.x)
 
 
 def restart_frame(scene: Scene, audit: Audit, run_origin: Sample, longest: Array) -> Array:
@@ -145,6 +143,10 @@ def conjugate(scene: Scene, stencil: Stencil) -> Model:
     hessian, frame, slopes, _ = fori_loop(0, n, eliminate, start)
     model = Model(frame, slopes, jnp.diagonal(hessian), errors)
     return select(all_finite(model), model, plain)
+
+
+def _meets_new_bound(scene: Scene, before: Array, after: Array) -> Array:
+    return jnp.any((after != before) & ((after <= scene.box.lower) | (after >= scene.box.upper)))
 
 
 def _believed(model: Model) -> Array:
@@ -216,8 +218,14 @@ def _stride(scene: Scene, audit: Audit, sample: Sample) -> Audit:
     polished = audit.polished & jnp.all(jnp.abs(scene.best.x - audit.origin.x) <= reach)
     lower = scene.progress_from(audit.origin) > scene.tol
     done = audit.resolved | (audit.rounds >= jnp.where(lower, _ROUNDS_IF_LOWER, _ROUNDS))
+    # A search would leave that bound again, and the next audit's step be cut as short.
+    blocked = lower & _meets_new_bound(scene, centre.x, scene.best.x) & (audit.faces < len(reach))
+    done &= ~blocked
+    frame = jnp.where(blocked, jnp.diag(stencils.shortest_probe(scene)), _next_frame(scene, audit))
     again = audit._replace(
-        stencil=stencils.begin(scene, _next_frame(scene, audit)),
+        stencil=stencils.begin(scene, frame),
+        rounds=jnp.where(blocked, 0, audit.rounds),
+        faces=audit.faces + blocked,
         ray=ray._replace(tries=0 * ray.tries),
     )
     ended = select(done, audit._replace(polished=polished, done=done), again)

@@ -24,6 +24,11 @@ class Measured(NamedTuple):
 class Sampled(Smooth):
     """Minimise within a box a function whose derivatives only the implicit rule may ask for."""
 
+    @property
+    def is_small(self) -> bool:
+        """Never: whatever the objective, a step picks rows by index and has inner loops."""
+        return False
+
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return what the solve measured, so that a costly function is not called again."""
         if solution.cache is None:  # the user differentiates the result

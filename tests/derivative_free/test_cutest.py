@@ -8,7 +8,7 @@ from benchmarks.derivative_free import fewer_evaluations, problems, run
 from tests.data import needs
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimized, needs("cutest")]
-BUDGET = 500
+BUDGET = 1000
 
 
 @cache

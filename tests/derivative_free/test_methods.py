@@ -166,6 +166,19 @@ def test_more_variables_than_the_audit_pairs():
     assert_allclose(result.x, target, atol=1e-3)
 
 
+def test_a_derivative_rule_that_raises_is_never_needed():
+    @jax.custom_jvp
+    def fun(x):
+        return quadratic(x)
+
+    @fun.defjvp
+    def _refuse(primals, tangents):
+        raise RuntimeError("no derivative")
+
+    result = jax.eval_shape(lambda x: jl.minimize(fun, x, lower=0.0, method="powell"), np.ones(3))
+    assert result.multipliers.lower.shape == (3,)
+
+
 def test_unrolled_derivatives_are_refused():
     def solution(p):
         return jl.minimize(lambda x: (x - p) ** 2, 0.0, method="nelder-mead", diff="unroll").x
