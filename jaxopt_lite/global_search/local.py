@@ -1,0 +1,63 @@
+"""Local solves inside a global search, by any method of `minimize`."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxopt_lite.core.layout import ravel
+from jaxopt_lite.core.loop import Loop, Task
+from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.core.sensitivity import locate
+from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.global_search.problem import Landscape
+from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.unconstrained.transformation import Transformation, is_transformation
+
+
+class Descent(NamedTuple):
+    """Where a local solve ended, and how."""
+
+    x: Array
+    value: Array
+    optimality: Array
+    status: Array
+    nfev: Array
+
+
+def local_method(name: str, method: Any) -> MinimizeMethod:
+    """Return the method of `minimize` that the setting `name` asks for."""
+    try:
+        chosen = (
+            Transformation(method) if is_transformation(method) else resolve("minimize", method, "")
+        )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"`{name}` must be a method of `minimize`. {error}") from None
+    if not chosen.takes_bounds:
+        raise ValueError(
+            f"`{name}` must keep within bounds, which {chosen.name!r} does not: use 'l-bfgs-b', "
+            "'trust-exact' or 'nelder-mead'."
+        )
+    return chosen
+
+
+def by_values(problem: Landscape) -> MinimizeMethod:
+    """Return the local method for a function that is not to be differentiated."""
+    return resolve("minimize", "l-bfgs-b", "")
+
+
+def descend(
+    method: MinimizeMethod, problem: Landscape, start: Array, tol: Array, wanted: Array
+) -> Descent:
+    """Run a local solve. Under `vmap` these share a pool, which one not `wanted` leaves at once."""
+    local = method.formulate(replace(problem.request, x0=start))
+    if problem.settings is not None:
+        local = replace(local, settings=problem.settings)  # type: ignore[type-var]
+    screened = first_status((~wanted, Status.NONFINITE), (True, local.screen()))
+    loop = Loop(method, method.default_maxiter(local), history=False)
+    # Only `diff="unroll"` ever differentiates through here.
+    outcome = locate(loop, "unroll", varying(Task(local, tol, screened)))
+    x = problem.box.project(ravel(local.report(outcome.solution)["x"], problem.dtype))
+    value = problem.evaluate(x[None])[0]
+    return Descent(x, value, outcome.optimality, outcome.status, outcome.nfev + 1)
