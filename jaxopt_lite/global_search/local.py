@@ -15,6 +15,9 @@ from jaxopt_lite.global_search.problem import Landscape
 from jaxopt_lite.unconstrained.method import MinimizeMethod
 from jaxopt_lite.unconstrained.transformation import Transformation, is_transformation
 
+# A simplex copes best with kinks, but is slow past this many variables.
+_SIMPLEX_VARIABLES = 10
+
 
 class Descent(NamedTuple):
     """Where a local solve ended, and how."""
@@ -44,7 +47,8 @@ def local_method(name: str, method: Any) -> MinimizeMethod:
 
 def by_values(problem: Landscape) -> MinimizeMethod:
     """Return the local method for a function that is not to be differentiated."""
-    return resolve("minimize", "l-bfgs-b", "")
+    name = "nelder-mead" if problem.dimension <= _SIMPLEX_VARIABLES else "powell"
+    return resolve("minimize", name, "")
 
 
 def descend(
