@@ -162,9 +162,9 @@ def _lowest(problem: Landscape, ends: Descent) -> tuple[Descent, Array]:
     )
     best = jax.tree.map(lambda leaf: leaf[index], ends)
 
-    # At a kink no gradient vanishes. There the evidence is that several solves stall at one place.
+    # At a kink or on a level step no solve converges. The evidence is that several stall alike.
     stalls = (ends.status == Status.STALLED.value) | (ends.status == Status.NONFINITE.value)
-    agreed = jnp.sum(beside & same & stalls) >= _WITNESSES
+    agreed = jnp.sum(same & stalls) >= _WITNESSES
     verdict = jnp.where(agreed, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(stalls[index], verdict, best.status).astype(jnp.int32)
     optimality = jnp.where(stalls[index] & agreed, 0, best.optimality)

@@ -92,11 +92,16 @@ class Sampling(GlobalMethod):
     def _polished(self, problem: Landscape, best: Progress, tol: Array, due: Array) -> Progress:
         end = descend(self.polish, problem, best.x, tol, due)
         x, value = select(end.value <= best.value, end[:2], best[:2])
-        # The value is finite at the start, so this is a local method that could not leave it.
-        verdict = jnp.where(end.status == Status.NONFINITE.value, Status.STALLED.value, end.status)
+        # On a level step of the function a local method can prove nothing, and need not.
+        level = (end.status == Status.STALLED.value) & (end.value == best.value)
+        verdict = first_status(
+            (level, Status.CONVERGED),
+            (end.status == Status.NONFINITE.value, Status.STALLED),  # a slope is, not the value
+            (True, end.status),
+        )
         optimality, status = select(
             best.status == Status.CONVERGED.value,
-            (end.optimality, verdict),
+            (jnp.where(level, 0, end.optimality), verdict),
             (best.optimality, best.status),
         )
         return Progress(x, value, optimality, status, best.nit, best.nfev + end.nfev)
