@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxopt_lite.core.control import scan, select
 from jaxopt_lite.global_search.models.data import squared_distances
-from jaxopt_lite.global_search.models.process import Process, condition, fit_lengths
+from jaxopt_lite.global_search.models.process import condition, fit_lengths
 from jaxopt_lite.linalg.norms import safe_divide
 
 _FIT_STEPS = 6
@@ -17,6 +18,9 @@ _FIT_STEPS = 6
 _WIDE_ROUNDS, _NARROW_ROUNDS, _NARROWING = 6, 12, 0.65
 # A point this near to a sample, as a share of the model's region, would tell the model nothing.
 _SEPARATION = 2e-3
+# A model of few samples can be sure and wrong. So exploring steps keep these shares of the widest
+# gap from every sample, in turn (Regis and Shoemaker, Journal of Global Optimization 31, 2005).
+_SHARES_OF_GAP = (0.7, 0.05, 0.35, 0.15)
 _NEIGHBOURS = 4  # in a local model, as a multiple of the points that fix a plane
 _REACH = 0.35  # of a local step, where the farthest neighbour is at 0.5
 _LOCAL_CAUTION = 0.25  # the weight of the uncertainty near the best point
@@ -47,14 +51,17 @@ class Infill(NamedTuple):
     promise: Array
 
 
-def explore(samples: Samples, caution: float, chance: Array) -> Infill:
+def explore(samples: Samples, caution: float, chance: Array, turn: Array) -> Infill:
     """Search the whole cube, with a model of all the samples."""
     values, scale = _heights(samples)
     # The logarithm keeps a few high values from deciding the model of the low ones.
     knee = safe_divide(samples.quantile(0.5) - samples.values.min(), scale)
     values = jnp.log1p(values / jnp.where(knee > 0, knee, 1))
     ones = jnp.ones_like(samples.points[0])
-    return _lowest_bound(samples._replace(values=values), 0 * ones, ones, caution, chance)
+    widest = _gaps(samples, chance.reshape(-1, len(ones))).max()
+    separation = widest * jnp.array(_SHARES_OF_GAP, ones.dtype)[turn % len(_SHARES_OF_GAP)]
+    warped = samples._replace(values=values)
+    return _lowest_bound(warped, (0 * ones, ones), caution, separation, chance)
 
 
 def refine(samples: Samples, chance: Array) -> Infill:
@@ -73,7 +80,7 @@ def refine(samples: Samples, chance: Array) -> Infill:
     values, scale = _heights(near)
     low, high = jnp.maximum(-centre / side, -_REACH), jnp.minimum((1 - centre) / side, _REACH)
     zoomed = Samples(offsets / side, values, near.used)
-    point, promise = _lowest_bound(zoomed, low, high, _LOCAL_CAUTION, chance)
+    point, promise = _lowest_bound(zoomed, (low, high), _LOCAL_CAUTION, _SEPARATION, chance)
     inside = jnp.clip(centre + side * point, 0, 1)
     point = jnp.where(
         point <= -centre / side, 0, jnp.where(point >= (1 - centre) / side, 1, inside)
@@ -97,9 +104,14 @@ def _heights(samples: Samples) -> tuple[Array, Array]:
 
 
 def _lowest_bound(
-    samples: Samples, low: Array, high: Array, caution: float, chance: Array
+    samples: Samples,
+    region: tuple[Array, Array],
+    caution: float,
+    separation: ArrayLike,
+    chance: Array,
 ) -> Infill:
-    """Fit a model, and minimise its mean less `caution` deviations between `low` and `high`."""
+    """Fit a model, and minimise its mean less `caution` deviations within a box."""
+    low, high = region
     model = condition(*samples, fit_lengths(*samples, _FIT_STEPS))
     lowest = samples.points[jnp.argmin(jnp.where(samples.used, samples.values, jnp.inf))]
 
@@ -111,7 +123,10 @@ def _lowest_bound(
         )
         nearby = jnp.clip(centres + radius[None] * (2 * uniform - 1), low[None], high[None])
         rows = jnp.where(k < _WIDE_ROUNDS, low[None] + uniform * (high - low)[None], nearby)
-        promises = _promises(model, rows, caution)
+        mean, deviation = model.predict(rows)
+        promises = caution * deviation - mean
+        allowed = (_gaps(samples, rows) > separation) & jnp.isfinite(promises)
+        promises = jnp.where(allowed, promises, -jnp.inf)
         found = Infill(rows[jnp.argmax(promises)], promises.max())
         return select(found.promise > best.promise, found, best), None
 
@@ -120,8 +135,7 @@ def _lowest_bound(
     return scan(search, first, (jnp.arange(len(chance)), chance))[0]
 
 
-def _promises(model: Process, rows: Array, caution: float) -> Array:
-    mean, deviation = model.predict(rows)
-    gaps = jnp.where(model.used[None], squared_distances(rows, model.points), jnp.inf).min(axis=1)
-    promises = caution * deviation - mean
-    return jnp.where((gaps > _SEPARATION**2) & jnp.isfinite(promises), promises, -jnp.inf)
+def _gaps(samples: Samples, rows: Array) -> Array:
+    """Return the distance from each row to the nearest sample."""
+    squares = jnp.where(samples.used[None], squared_distances(rows, samples.points), jnp.inf)
+    return jnp.sqrt(squares.min(axis=1))

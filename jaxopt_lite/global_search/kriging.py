@@ -149,7 +149,9 @@ class Kriging(GlobalMethod):
         infill = Infill(samples.points[jnp.minimum(count, self.initial - 1)], progress.value)
         infill = when(is_local, lambda: refine(samples, chance), infill)
         infill = when(
-            modelled & ~is_local, lambda: explore(samples, self.exploration, chance), infill
+            modelled & ~is_local,
+            lambda: explore(samples, self.exploration, chance, count // 2),
+            infill,
         )
 
         share = _share(infill, progress.value, reference)

@@ -38,6 +38,19 @@ def test_kriging_is_within_a_percent_of_branins_minimum_in_sixty_evaluations(dty
     assert np.sum((gaps < 0.01 * LANDSCAPES["branin"].least) & results.success) >= 8
 
 
+@pytest.mark.slow
+def test_kriging_looks_into_gaps_where_its_model_is_sure_and_wrong():
+    def lowest(key):
+        def waves(x):
+            return jnp.sin(x) + jnp.sin(10 * x / 3)
+
+        return jl.minimize_global(waves, lower=2.5, upper=7.5, key=key, method="kriging").x
+
+    with jax.enable_x64(False):
+        x = jax.jit(jax.vmap(lowest))(jax.random.split(jax.random.key(0), 50))
+    assert_allclose(x, 5.1457, atol=0.01)
+
+
 def test_binary_coding_finds_the_minimum_and_the_best_never_rises():
     results, gaps = search("rastrigin-2", jl.Genetic(coding="binary", polish=False), history=True)
     assert np.sum(gaps < 1e-3) >= 9

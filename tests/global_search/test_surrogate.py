@@ -99,8 +99,8 @@ def test_a_model_has_a_slope_at_its_own_samples_and_is_differentiable_in_the_val
         return FITS[name](X, y)(point)
 
     in_values, slope = jax.jit(jax.grad(value, (0, 1)))(hill(X), X[7])
-    model, steps = FITS[name](X, hill(X)), 1e-5 * np.eye(2)
-    differences = (predict(model, X[7] + steps) - predict(model, X[7] - steps)) / 2e-5
+    model, steps = FITS[name](X, hill(X)), 1e-3 * np.eye(2)
+    differences = (predict(model, X[7] + steps) - predict(model, X[7] - steps)) / 2e-3
     assert_allclose(slope, differences, atol=1e-4)
     assert_allclose(np.asarray(in_values) @ hill(X), predict(model, X[7]), atol=1e-6)
 
