@@ -26,18 +26,25 @@ def names():
 
 
 def load(name):
+    return Program(read_mps(DATA / "netlib" / f"{name}.mps"), optima("netlib")[name])
+
+
+def read_mps(path):
+    """Return the arguments of `linprog`, or of `milp` if the file has integer columns."""
     import highspy
     from scipy.sparse import csc_array
 
     reader = highspy.Highs()
     reader.silent()
-    reader.readModel(str(DATA / "netlib" / f"{name}.mps"))
+    reader.readModel(str(path))
     lp = reader.getLp()
     stored = lp.a_matrix_
     matrix = csc_array((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_))
     data = one_sided(matrix.toarray(), np.array(lp.row_lower_), np.array(lp.row_upper_))
     columns = {"c": lp.col_cost_, "lower": lp.col_lower_, "upper": lp.col_upper_}
-    return Program(data | {k: np.array(v) for k, v in columns.items()}, optima("netlib")[name])
+    if lp.integrality_:
+        columns["integrality"] = [int(kind) for kind in lp.integrality_]
+    return data | {key: np.array(value) for key, value in columns.items()}
 
 
 def one_sided(matrix, low, high):

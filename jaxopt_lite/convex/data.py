@@ -1,5 +1,6 @@
 """Checking the arrays of a linear or quadratic program."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,11 @@ def real_array(name: str, value: Any, dtype: Any) -> Any:
         raise TypeError(f"`{name}` is complex: pass its real and imaginary parts separately.")
     with np.errstate(over="ignore"):  # a limit of 1e300 is infinite in float32, as it should be
         return array.astype(dtype)
+
+
+def in_figures(count: int) -> str:
+    """Write out a count of combinations, which may have thousands of digits."""
+    return f"{count:,}" if count < 10**30 else f"about 1e{math.log10(count):.0f}"
 
 
 def _require_size(given: QP, cost: str, method: ConvexMethod) -> None:

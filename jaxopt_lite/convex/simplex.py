@@ -130,9 +130,9 @@ class Simplex(ConvexMethod):
         following = select(
             can_move & blocked, moved, vertex._replace(age=vertex.age + _REFACTOR_EVERY)
         )
-        point = Point(vertex.values[:n], _by_row(form, prices.reduced))
+        point = Point(vertex.values[:n], by_row(form, prices.reduced))
         ray = jnp.where(can_move & ended, edge[:n], 0)
-        farkas = jnp.where(can_move, 0, _by_row(form, prices.reduced - prices.outside))
+        farkas = jnp.where(can_move, 0, by_row(form, prices.reduced - prices.outside))
         return following, Proposal(point, Point(ray, farkas), ended, ended)
 
     def solution(self, problem: ConvexProblem, state: State) -> Solution:
@@ -165,7 +165,7 @@ def column_limits(form: RowForm) -> tuple[Array, Array]:
     )
 
 
-def _by_row(form: RowForm, reduced: Array) -> Array:
+def by_row(form: RowForm, reduced: Array) -> Array:
     """Turn reduced costs into multipliers. Those of the wrong sign are dropped later."""
     variables, slacks = jnp.split(reduced, [form.q.size])
     return jnp.concatenate([slacks, *(-sign * variables for sign in form.sides)])
@@ -194,7 +194,7 @@ def _price(form: RowForm, vertex: Vertex, tol: Array) -> Prices:
     cost = jnp.where(outside.any(), outside, jnp.pad(form.q, (0, m)))
     reduced = jnp.zeros_like(cost).at[nonbasic].set(cost[nonbasic] - cost[basic] @ rates)
 
-    scales = column_scales(form, Point(x, _by_row(form, reduced)))
+    scales = column_scales(form, Point(x, by_row(form, reduced)))
     per_slack = safe_divide(1, jnp.max(jnp.abs(form.A) / scales[None, :], axis=1), 1)
     least = tol / 2 * jnp.where(outside.any(), 1, jnp.concatenate([scales, per_slack]))
     improving = ((reduced < -least) & (values < high)) | ((reduced > least) & (values > low))

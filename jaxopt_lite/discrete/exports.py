@@ -1,3 +1,8 @@
 """Names for the top level."""
 
-__all__: list[str] = []
+from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
+from jaxopt_lite.discrete.mixed_integer import milp
+from jaxopt_lite.discrete.results import MILPResult
+from jaxopt_lite.discrete.rounding import RelaxAndRound
+
+__all__ = ["BranchAndBound", "MILPResult", "RelaxAndRound", "milp"]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_lite.convex.data import checked_qp
+from jaxopt_lite.convex.data import checked_qp, in_figures
 from jaxopt_lite.convex.interior_point import InteriorPoint
 from jaxopt_lite.convex.programs import linprog
 from jaxopt_lite.convex.qp import QP
@@ -133,10 +133,10 @@ def vertices(program: Program) -> np.ndarray:
         if np.linalg.matrix_rank(rows[[*held, row]], rtol=slack) > len(held):
             held.append(row)
     others, free = range(2 * b_eq.size, len(rows)), n - len(held)
-    if math.comb(len(others), free) > _MAX_BASES:
+    if (count := math.comb(len(others), free)) > _MAX_BASES:
         raise ValueError(
-            f"`program` has more than {_MAX_BASES:,} sets of active rows to try: for its best "
-            'vertex, use `linprog(..., method="simplex")`.'
+            f"`program` has {in_figures(count)} sets of active rows to try, past the limit of "
+            f'{_MAX_BASES:,}: for its best vertex, use `linprog(..., method="simplex")`.'
         )
     found: dict[bytes, np.ndarray] = {}
     choices = combinations(others, free)
