@@ -43,10 +43,12 @@ def narrowed(problem: IntegerProblem, bounds: Box, bound: Bound, ceiling: Array)
     reach = jnp.floor(room / (jnp.abs(reduced) * unit)) * unit
     usable = problem.integer & (reach >= 0) & (reach < unit / jnp.finfo(unit.dtype).eps ** 0.5)
     lower, upper = bounds
-    return Box(
+    narrow = Box(
         jnp.where(usable & (reduced < 0), jnp.maximum(lower, upper - reach), lower),
         jnp.where(usable & (reduced > 0), jnp.minimum(upper, lower + reach), upper),
     )
+    # A node that is still open must keep a variable to branch on.
+    return select(jnp.any(problem.integer & (narrow.lower < narrow.upper)), narrow, bounds)
 
 
 def divided(

@@ -47,7 +47,7 @@ class Vertex(NamedTuple):
 
 class _Walk(NamedTuple):
     vertex: Vertex
-    count: Array
+    turns: Array
     ended: Array
     stuck: Array  # +1 or -1 for a column that cannot be lowered or raised into its bounds, else 0
 
@@ -69,7 +69,7 @@ def reoptimize(
         fresh = vertex._replace(tableau=Vertex.of_slacks(lp, vertex.values[:n]).tableau, age=zero)
         start = _rebased(select(worn, fresh, vertex), jnp.where(again, vertex.basis, basis))
         walk = while_loop(
-            lambda walk: ~walk.ended & (walk.count < _PIVOTS * size + 20),
+            lambda walk: ~walk.ended & (walk.turns < _PIVOTS * size + 20),
             lambda walk: _advance(lp, box, jnp.where(again, jnp.inf, cutoff), walk),
             _Walk(start, zero, jnp.asarray(False), jnp.zeros_like(lp.cost)),
         )
@@ -110,11 +110,11 @@ def _advance(lp: Relaxation, box: Box, cutoff: Array, walk: _Walk) -> _Walk:
     pull = jnp.where(jnp.abs(reduced) > flat, -jnp.sign(reduced), 0)
     values, moved = lp.placed(tableau, values[:n], _resting_places(values, pull, box))
     size, eps = 1 + jnp.max(jnp.abs(values)), jnp.finfo(values.dtype).eps
-    settled = (walk.count > 0) & (moved <= eps**0.5 * size)
+    settled = (walk.turns > 0) & (moved <= eps**0.5 * size)
 
     excess, margins = values - box.project(values), lp.margins(tableau, values)
     outside = (jnp.abs(excess) > margins)[tableau.basic]
-    cycling = walk.count > 20 + values.size  # then Bland's rule takes over
+    cycling = walk.turns > 20 + values.size  # then Bland's rule takes over
     steepness = jnp.abs(excess[tableau.basic]) / jnp.sqrt(1 + jnp.sum(tableau.rates**2, axis=1))
     row = jnp.argmax(jnp.where(outside, jnp.where(cycling, -tableau.basic, steepness), -jnp.inf))
     leaving = tableau.basic[row]
@@ -136,7 +136,7 @@ def _advance(lp: Relaxation, box: Box, cutoff: Array, walk: _Walk) -> _Walk:
     blocked = halted & outside.any() & ~beaten
     stuck = jnp.where(blocked & (jnp.arange(values.size) == leaving), jnp.sign(excess), 0)
     ended = (halted & ~pushed.any()) | ~jnp.isfinite(size)
-    return _Walk(select(pivots, pivoted, vertex), walk.count + 1, ended, stuck)
+    return _Walk(select(pivots, pivoted, vertex), walk.turns + 1, ended, stuck)
 
 
 def _resting_places(values: Array, pull: Array, box: Box) -> Array:

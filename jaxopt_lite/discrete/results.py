@@ -2,10 +2,19 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.result import Multipliers, Result
+from jaxopt_lite.core.status import Status
+
+_ADVICE = {
+    Status.MAX_ITERATIONS: "The node limit was reached: raise `maxiter`, or accept a wider gap "
+    "by `tol`.",
+    Status.STALLED: "The gap could not be closed: use `BranchAndBound` with a larger `capacity`, "
+    "bound the integer variables, or solve in float64.",
+}
 
 
 @register_dataclass
@@ -25,3 +34,10 @@ class MILPResult(Result):
     mip_gap: Array
     violation: Array
     multipliers: Multipliers
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, a count of each status."""
+        message = super().message
+        status = Status(int(self.status)) if np.ndim(self.status) == 0 else None
+        return f"{status.name}: {_ADVICE[status]}" if status in _ADVICE else message

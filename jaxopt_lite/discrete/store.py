@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lite.core.bounds import Box
 
@@ -29,6 +29,7 @@ class Store(NamedTuple):
     """Nodes, each with a bound on its objective. That of a free slot is `inf`.
 
     Attributes:
+        nodes: One for each slot, and a spare that takes the writes that are not wanted.
         stamps: When each node was added.
         discarded: The least bound of all that has left the search without being divided.
         lost: How many nodes have left it unsettled.
@@ -43,7 +44,7 @@ class Store(NamedTuple):
     @classmethod
     def empty(cls, like: Node, capacity: int) -> "Store":
         """Return a store with no nodes."""
-        nodes = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), like)
+        nodes = jax.tree.map(lambda leaf: jnp.zeros((capacity + 1, *leaf.shape), leaf.dtype), like)
         bounds, stamps = jnp.full(capacity, jnp.inf, like.shift.dtype), jnp.zeros(capacity, "int32")
         return cls(nodes, bounds, stamps, bounds[0], stamps[0])
 
@@ -68,12 +69,16 @@ class Store(NamedTuple):
         """Add a node if it is `wanted`. In a full store it evicts the least promising one."""
         worst = jnp.argmax(self.bounds)
         evicted = jnp.where(wanted, self.bounds[worst], jnp.inf)
+        # A slice is written in place, where XLA would spread a scatter over its threads.
         slot = jnp.where(wanted, worst, self.bounds.size)
-        nodes, bounds, stamps = jax.tree.map(
-            lambda slots, new: slots.at[slot].set(new, mode="drop"),
-            (self.nodes, self.bounds, self.stamps),
-            (node, bound, self.stamps.max() + 1),
+        nodes = jax.tree.map(
+            lambda slots, new: lax.dynamic_update_index_in_dim(slots, new, slot, 0),
+            self.nodes,
+            node,
         )
+        filled = jnp.arange(self.bounds.size) == slot
+        bounds = jnp.where(filled, bound, self.bounds)
+        stamps = jnp.where(filled, self.stamps.max() + 1, self.stamps)
         added = self._replace(nodes=nodes, bounds=bounds, stamps=stamps)
         return added.discarding(evicted, evicted < jnp.inf)
 

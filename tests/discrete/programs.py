@@ -135,7 +135,8 @@ def by_enumeration(program):
 
 def solve(program, dtype, **options):
     arrays = {name: values.astype(dtype) for name, values in program.items()}
-    return jax.tree.map(np.asarray, jl.milp(**arrays, **options))
+    with jax.enable_x64(dtype == np.float64):
+        return jax.tree.map(np.asarray, jl.milp(**arrays, **options))
 
 
 def assert_feasible(program, x, accuracy):

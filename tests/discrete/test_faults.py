@@ -72,7 +72,24 @@ def test_rounding_claims_nothing_false_of_hard_programs(name):
 def test_an_endless_search_ends_without_a_claim():
     """The first variable would have to be both odd and even."""
     program = padded([0, 0, 0], A_eq=[[1, -2, 0], [1, 0, -2]], b_eq=[1, 0])
-    assert solve(program, np.float32).status == Status.STALLED
+    result = solve(program, np.float32)
+    assert result.status == Status.STALLED
+    assert "`capacity`" in result.message
+
+
+def test_a_big_m_beside_its_limit_excuses_only_the_last_digit():
+    """Three jobs share a machine, and each binary variable says which of a pair goes first."""
+    rng, big = np.random.default_rng(0), 1e6
+    for times, weights in rng.uniform(0.5, 3, (20, 2, 3)):
+        rows, limits = np.zeros((6, 6)), np.zeros(6)
+        for k, (i, j) in enumerate([(0, 1), (0, 2), (1, 2)]):
+            rows[k, [i, j, 3 + k]], limits[k] = (1, -1, big), big - times[i]
+            rows[3 + k, [j, i, 3 + k]], limits[3 + k] = (1, -1, -big), -times[j]
+        kinds, upper = np.repeat([[0, 1], [inf, 1]], 3, axis=1)
+        program = padded(np.pad(weights, (0, 3)), rows, limits, integrality=kinds, upper=upper)
+        result = solve(program, np.float32)
+        assert result.status in (Status.CONVERGED, Status.STALLED)
+        assert not result.success or np.max(rows @ result.x[:6] - limits) <= 3e-7 * big
 
 
 @pytest.mark.slow
