@@ -6,7 +6,7 @@ the model's directions conjugate, and searches along its Newton step. If the mod
 its least curvature, it repeats this along the new directions, which then follow the valley.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -80,7 +80,7 @@ class Audit(NamedTuple):
 def begin(scene: Scene) -> Audit:
     """Start along the axes."""
     stencil = stencils.begin(scene, jnp.diag(stencils.shortest_probe(scene)))
-    zeros, count, no = stencil.slopes, stencil.index, stencil.walled
+    zeros, count, no = stencil.slopes, stencil.cursor, stencil.walled
     model, ray = Model(stencil.frame, zeros, zeros, zeros), Ray(zeros, zeros[0], count, zeros[0])
     trial = stencils.trial(scene, stencil)
     return Audit(trial, scene.best, stencil, model, ray, count, count, zeros, *[no] * 6)
@@ -129,7 +129,7 @@ def conjugate(scene: Scene, stencil: Stencil) -> Model:
     if n > stencils.MAX_PAIRED:
         return plain
 
-    def eliminate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(_: Array, carry: Any) -> Any:
         hessian, frame, slopes, left = carry
         k = jnp.argmax(jnp.where(left, jnp.diagonal(hessian), -jnp.inf))
         row = jnp.where(left[k], hessian[k], 0)

@@ -46,7 +46,7 @@ class Coordinate(DerivativeFree):
     def advance(self, scene: Scene, search: Sweep, sample: Sample) -> Move:
         """Go on along this axis, or turn to the next."""
         sweep, turns = sweeps.advance(scene, search, sample.value)
-        swept = sweep.index == len(sweep.directions)
+        swept = sweep.cursor == len(sweep.directions)
         sweep = select(swept, sweeps.rewound(scene, sweep), sweep)
         sweep = select(turns, sweeps.turn(scene, sweep), sweep)
         return Move(sweep, swept, scene.progress_from(search.origin))

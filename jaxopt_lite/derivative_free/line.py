@@ -31,7 +31,7 @@ class Line(NamedTuple):
         ends: The `t` between which the minimum lies.
         closed: Whether each end has been evaluated. If not, the path stops there or goes on.
         strides: The lengths of the last two steps.
-        count: The evaluations so far.
+        tries: The evaluations so far.
     """
 
     origin: Sample
@@ -42,7 +42,7 @@ class Line(NamedTuple):
     ends: Array
     closed: Array
     strides: Array
-    count: Array
+    tries: Array
 
     @property
     def trial(self) -> Array:
@@ -56,10 +56,10 @@ def begin(scene: Scene, direction: Array) -> Line:
     stops = jnp.max(jnp.where(both == 0, 0, hits(scene.box, scene.best.x, both)), axis=1)
     stops *= 1 + ROUNDINGS * scene.eps  # so that the projection lands exactly on the bound
     t = jnp.where(stops[1] > 0, jnp.minimum(stops[1], 1), -jnp.minimum(stops[0], 1))
-    endless, count = jnp.full(2, jnp.inf, t.dtype), jnp.zeros((), jnp.int32)
+    endless, tries = jnp.full(2, jnp.inf, t.dtype), jnp.zeros((), jnp.int32)
     values, ends = jnp.append(scene.best.value, endless), jnp.stack([-stops[0], stops[1]])
     points = jnp.zeros_like(values)
-    return Line(scene.best, direction, t, points, values, ends, stops == 0, endless, count)
+    return Line(scene.best, direction, t, points, values, ends, stops == 0, endless, tries)
 
 
 def advance(scene: Scene, line: Line, value: Array) -> tuple[Line, Array]:
@@ -86,10 +86,10 @@ def advance(scene: Scene, line: Line, value: Array) -> tuple[Line, Array]:
     gain = line.origin.value - line.values[0]
     close = (promise <= jnp.maximum(_LEFTOVER * gain, scene.noise)) | (jnp.abs(step) <= least)
     # The first parabola may be wide, and owe its vertex to one far point.
-    done = inside & close & (line.count > 2)
-    done |= (line.count > 1) & jnp.any(gaps == 0) & ~inside
+    done = inside & close & (line.tries > 2)
+    done |= (line.tries > 1) & jnp.any(gaps == 0) & ~inside
     done |= line.values[2] - line.values[0] <= scene.noise
-    done |= (jnp.max(gaps) <= least) | (line.count >= _MAX_EVALUATIONS)
+    done |= (jnp.max(gaps) <= least) | (line.tries >= _MAX_EVALUATIONS)
     done |= inside & (jnp.abs(step) <= least) & (gain == 0)
     move = jnp.where(jnp.abs(move) < least, _GOLDEN * fallback, move)
     strides = jnp.stack([jnp.abs(move), line.strides[0]])
@@ -119,7 +119,7 @@ def _record(line: Line, value: Array) -> Line:
         values=ranked(line.values, value),
         ends=jnp.where(moves, jnp.where(better, best, line.t), line.ends),
         closed=line.closed | moves,
-        count=line.count + 1,
+        tries=line.tries + 1,
     )
 
 

@@ -73,8 +73,8 @@ class Powell(DerivativeFree):
 
         # After the last row comes the line along the whole move. Its first point decides
         # whether that line is searched to the end, as the set's new last row.
-        swept = turns & (sweep.index == n) & ~search.extended
-        deciding = before.index == n
+        swept = turns & (sweep.cursor == n) & ~search.extended
+        deciding = before.cursor == n
         keeps, dropped = self._replacement(before, sample.value)
         kept = jnp.where(
             (jnp.arange(n) < dropped)[:, None],
@@ -82,7 +82,7 @@ class Powell(DerivativeFree):
             jnp.roll(before.directions, -1, axis=0),
         )
         renewed = sweep._replace(
-            directions=put(kept, n - 1, before.line.direction), index=sweep.index - 1
+            directions=put(kept, n - 1, before.line.direction), cursor=sweep.cursor - 1
         )
         sweep = select(deciding, select(keeps, renewed, before), sweep)
         extended = search.extended | (deciding & keeps)
@@ -98,7 +98,7 @@ class Powell(DerivativeFree):
         Powell's test holds if that raises the volume of the set, scaled to unit curvatures.
         """
         if not self.modified:
-            return jnp.asarray(True), 0 * sweep.index
+            return jnp.asarray(True), 0 * sweep.cursor
         start, end = sweep.origin.value, sweep.line.origin.value
         fall = start - end  # the unit, so that no cube overflows
         largest, further = (

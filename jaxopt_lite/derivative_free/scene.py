@@ -123,7 +123,7 @@ def along_axes(frame: Array) -> Array:
     return jnp.diag(jnp.max(jnp.abs(frame), axis=0))
 
 
-def put(rows: Array, index: Array, row: Array) -> Array:
+def put(rows: Array, index: Array | int, row: Array) -> Array:
     """Replace one row. Across the lanes of a batch, this is faster than a scatter."""
     chosen = (jnp.arange(len(rows)) == index).reshape(-1, *[1] * (rows.ndim - 1))
     return jnp.where(chosen, jnp.asarray(row)[None], rows)

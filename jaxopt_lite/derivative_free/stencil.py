@@ -60,7 +60,7 @@ class Stencil(NamedTuple):
     Attributes:
         centre: The point that the model is about.
         frame: The steps.
-        index: The row at hand; from `n` on, the pair `divmod(index - n, n)`.
+        cursor: The row at hand; from `n` on, the pair `divmod(cursor - n, n)`.
         rise: The first of its two values, less the centre's; NaN until that is known.
         row: How that row has been resized.
         slopes: The first differences.
@@ -76,7 +76,7 @@ class Stencil(NamedTuple):
 
     centre: Sample
     frame: Array
-    index: Array
+    cursor: Array
     rise: Array
     row: Row
     slopes: Array
@@ -97,7 +97,7 @@ class Stencil(NamedTuple):
     @property
     def is_complete(self) -> Array:
         """Whether every row and pair has been tried."""
-        return self.index == len(self.frame) * (len(self.frame) + 1)
+        return self.cursor == len(self.frame) * (len(self.frame) + 1)
 
 
 def evaluations(n: int) -> int:
@@ -117,7 +117,7 @@ def begin(scene: Scene, frame: Array) -> Stencil:
     return Stencil(
         centre=scene.best,
         frame=frame,
-        index=count,
+        cursor=count,
         rise=jnp.full((), jnp.nan, frame.dtype),
         row=Row.first(frame.dtype),
         slopes=zeros,
@@ -136,7 +136,7 @@ def trial(scene: Scene, stencil: Stencil) -> Array:
     """Return the next point to evaluate."""
     n, x = len(stencil.frame), stencil.centre.x
     i, j = _rows(stencil)
-    step, is_pair = stencil.frame[j], stencil.index >= n
+    step, is_pair = stencil.frame[j], stencil.cursor >= n
     second = jnp.where(is_pair | _is_two_sided(scene, x, step), -step, 2 * step)
     step = jnp.where(jnp.isnan(stencil.rise), step, second)
     return x + (jnp.where(is_pair, stencil.frame[i], 0) + step)
@@ -146,20 +146,20 @@ def advance(scene: Scene, stencil: Stencil, value: Array) -> Stencil:
     """Take in the value at the trial point."""
     n, rise = len(stencil.frame), value - stencil.centre.value
     after = select(
-        stencil.index < n, _after_row(scene, stencil, rise), _after_pair(scene, stencil, rise)
+        stencil.cursor < n, _after_row(scene, stencil, rise), _after_pair(scene, stencil, rise)
     )
     leading = jnp.triu(jnp.tile(after.paired[:, None], n), 1) | after.bounded[:, None]
     pairs = (leading & after.paired[None, :]).ravel()
-    due = pairs & (n + jnp.arange(n * n) >= after.index) if n <= MAX_PAIRED else False
+    due = pairs & (n + jnp.arange(n * n) >= after.cursor) if n <= MAX_PAIRED else False
     pair = n + jnp.min(jnp.where(due, jnp.arange(n * n, dtype=jnp.int32), n * n))
-    index = jnp.where(after.index < n, after.index, pair)
-    after = after._replace(index=index, rise=jnp.full_like(rise, jnp.nan))
+    cursor = jnp.where(after.cursor < n, after.cursor, pair)
+    after = after._replace(cursor=cursor, rise=jnp.full_like(rise, jnp.nan))
     return select(jnp.isnan(stencil.rise), stencil._replace(rise=rise), after)
 
 
 def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     """Keep the differences along a row, or resize it for another try."""
-    k, row, first, x = stencil.index, stencil.row, stencil.rise, stencil.centre.x
+    k, row, first, x = stencil.cursor, stencil.row, stencil.rise, stencil.centre.x
     step = stencil.frame[_rows(stencil)[1]]
     two_sided, finite = _is_two_sided(scene, x, step), jnp.isfinite(first + second)
     slope = jnp.where(two_sided, (first - second) / 2, 2 * first - second / 2)
@@ -179,7 +179,7 @@ def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     far = (row.tries > 0) & (extent(step, scene.size) > _NEAR / 2)
     usable = finite & ~(far & (jnp.abs(curvature) > _OVERSHOOT * visible))
     kept = stencil._replace(
-        index=k + 1,
+        cursor=k + 1,
         row=Row.first(first.dtype),
         slopes=put(stencil.slopes, k, jnp.where(usable, slope, 0)),
         curvatures=put(stencil.curvatures, k, jnp.where(finite, curvature, 0)),
@@ -217,7 +217,7 @@ def _after_pair(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     disagreement, both = jnp.abs(plus - minus) - noise, jnp.abs(curvatures[jnp.stack([i, j])])
     misfit = safe_divide(disagreement, jnp.prod(jnp.sqrt(both)) + noise)
     return stencil._replace(
-        index=stencil.index + 1,
+        cursor=stencil.cursor + 1,
         couplings=put(stencil.couplings, i, put(stencil.couplings[i], j, coupling)),
         misfit=jnp.maximum(stencil.misfit, jnp.where(finite, jnp.minimum(misfit, 1), 1)),
         rough=stencil.rough | (disagreement > _ROUGH * jnp.min(both)),
@@ -227,7 +227,7 @@ def _after_pair(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
 def _rows(stencil: Stencil) -> tuple[Array, Array]:
     """Return the pair at hand. A single row is its second member."""
     n = len(stencil.frame)
-    return jnp.clip(stencil.index // n - 1, 0, n - 1), stencil.index % n
+    return jnp.clip(stencil.cursor // n - 1, 0, n - 1), stencil.cursor % n
 
 
 def _is_two_sided(scene: Scene, x: Array, step: Array) -> Array:

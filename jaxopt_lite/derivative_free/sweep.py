@@ -18,14 +18,14 @@ class Sweep(NamedTuple):
 
     Attributes:
         directions: The rows to search along, each as long as its last step.
-        index: The row at hand.
+        cursor: The row at hand.
         line: The search along it.
         origin: Where the sweep began.
         falls: What each search gained.
     """
 
     directions: Array
-    index: Array
+    cursor: Array
     line: Line
     origin: Sample
     falls: Array
@@ -39,26 +39,26 @@ class Sweep(NamedTuple):
 def begin(scene: Scene, directions: Array) -> Sweep:
     """Start from the best point, along the first row."""
     line = lines.begin(scene, directions[0])
-    return Sweep(directions, line.count, line, scene.best, jnp.zeros_like(scene.size))
+    return Sweep(directions, line.tries, line, scene.best, jnp.zeros_like(scene.size))
 
 
 def turn(scene: Scene, sweep: Sweep, beyond: Array | None = None) -> Sweep:
     """Start the search along the row at hand or, after the last row, along `beyond`."""
     n = len(sweep.directions)
-    direction = sweep.directions[jnp.minimum(sweep.index, n - 1)]
+    direction = sweep.directions[jnp.minimum(sweep.cursor, n - 1)]
     direction = scaled_within(direction, _SHORTEST * scene.resolution, scene.size)
     if beyond is not None:
-        direction = jnp.where(sweep.index == n, beyond, direction)
+        direction = jnp.where(sweep.cursor == n, beyond, direction)
     return sweep._replace(line=lines.begin(scene, direction))
 
 
 def advance(scene: Scene, sweep: Sweep, value: Array) -> tuple[Sweep, Array]:
     """Take in a value, and say whether it ended a search. The next then needs a `turn`."""
     line, done = lines.advance(scene, sweep.line, value)
-    k = sweep.index
+    k = sweep.cursor
     following = sweep._replace(
         directions=put(sweep.directions, k, lines.next_direction(scene, line)),
-        index=k + 1,
+        cursor=k + 1,
         falls=put(sweep.falls, k, line.origin.value - line.values[0]),
     )
     return select(done, following, sweep._replace(line=line)), done
@@ -66,4 +66,4 @@ def advance(scene: Scene, sweep: Sweep, value: Array) -> tuple[Sweep, Array]:
 
 def rewound(scene: Scene, sweep: Sweep) -> Sweep:
     """Return to the first row, for another sweep from the best point."""
-    return sweep._replace(index=0 * sweep.index, origin=scene.best)
+    return sweep._replace(cursor=0 * sweep.cursor, origin=scene.best)
