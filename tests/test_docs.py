@@ -29,15 +29,15 @@ def blocks(page):
     ],
 )
 def test_examples_run_as_a_reader_would_run_them(page, monkeypatch):
-    # A page may turn float64 on for itself, which must not outlast it.
-    monkeypatch.setattr(jax.config, "update", lambda name, value: settings.append((name, value)))
-    source, settings = "\n".join(blocks(page)), []
+    source = "\n".join(blocks(page))
+    # A page may turn float64 on for itself, which must not outlast it, and change nothing else.
+    assert set(re.findall(r"config\.update\((.*)\)", source)) <= {'"jax_enable_x64", True'}
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     for name in PEERS:
         if re.search(rf"^import .*\b{name}\b", source, re.MULTILINE):
             pytest.importorskip(name)
     with jax.enable_x64("jax_enable_x64" in source), jax.numpy_rank_promotion("allow"):
         exec(compile(source, page.name, "exec"), {})
-    assert settings in ([], [("jax_enable_x64", True)] * len(settings))
 
 
 def table(page):
