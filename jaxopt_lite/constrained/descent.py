@@ -1,5 +1,6 @@
 """Projected Newton steps on `f + sum(psi(c))`: for restoration and the sequential methods."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,17 @@ from jax import Array, lax
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.truncated_newton import truncated_newton
 from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.linalg.definite import restricted
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.saddle_point import SaddlePoint, Shifts, factorize
+from jaxopt_lite.linalg.saddle_point import (
+    MAX_ATTEMPTS,
+    SaddlePoint,
+    Shifts,
+    factorize,
+    inverse_factor,
+    next_shift,
+    product,
+)
 
 ARMIJO = 1e-4
 """A step is kept if it gains this share of what its slope promised."""
@@ -65,12 +75,18 @@ class Search(NamedTuple):
 
 
 def descend(
-    here: Position, search: Search, y: Array, stiffness: Array, metric: Array
+    here: Position,
+    search: Search,
+    y: Array,
+    stiffness: Array,
+    metric: Array,
+    dense_step: Callable[..., tuple[Array, Array, Array]],
 ) -> tuple[Search, Array, Array]:
     """Return the next trial point, and the `psi'` that the linearised rows predict there.
 
     `y` is `psi'` with its derivatives, and `stiffness` is `psi''`. A variable that is pushed toward
     a bound gets the curvature that would stop it there (Coleman and Li, SIAM J. Optim. 6, 1996).
+    `dense_step` is one of the two below, for a problem with matrices.
     """
     model, box, shifts = here.model, here.box, search.shifts
     live = here.live_slope(y)
@@ -83,7 +99,7 @@ def descend(
         step = truncated_newton(here, jnp.where(free, -live, 0), stiffness, diagonal, free, metric)
         ahead = y + stiffness * here.products.push(step)
     else:
-        step, ahead, shift = _dense_step(here, search, y, stiffness, walls, free, metric)
+        step, ahead, shift = dense_step(here, search, y, stiffness, walls, free, metric)
         shifts = shifts._replace(needed=jnp.where(shift > search.damping, shift, 0))
     stretch = jnp.max(jnp.abs(lax.stop_gradient(step)) / here.scales.unit)
     length = _BACKTRACK ** search.failures.astype(room.dtype)
@@ -94,7 +110,45 @@ def descend(
     return search._replace(shifts=shifts, predicted=predicted), x, y + length * (ahead - y)
 
 
-def _dense_step(
+def primal_step(
+    here: Position,
+    search: Search,
+    y: Array,
+    stiffness: Array,
+    walls: Array,
+    free: Array,
+    metric: Array,
+) -> tuple[Array, Array, Array]:
+    """Return Newton's step, `psi'` at its end, and the shift, by the normal equations.
+
+    They are a third of the program of `primal_dual_step`, and accurate enough without an objective
+    for the stiff rows to drown. Variables that the step would drive out of the box are held.
+    """
+    jacobian, slope = here.model.jacobian, here.live_slope(y)
+    squares = product(jacobian.T, stiffness[:, None] * jacobian)
+    # Without this floor, rounding would set the step where the rows leave it open.
+    diagonal = walls + jnp.finfo(walls.dtype).eps ** 0.75 * jnp.diagonal(squares)
+    matrix, steady = here.model.hessian + squares, lax.stop_gradient(slope)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, shift, free = carry[:3]
+        raised = jnp.diag(jnp.where(free, diagonal + shift * metric, 1))
+        inverse, definite = inverse_factor(restricted(matrix, free) + raised)
+        inverse = restricted(inverse, free)
+        moving = free & _has_room(here, -product(inverse.T, product(inverse, steady)))
+        shift = jnp.where(definite, shift, next_shift(shift, search.shifts.earlier))
+        return count + 1, shift, moving, inverse, definite & jnp.all(moving == free)
+
+    _, shift, _, inverse, _ = while_loop(
+        lambda carry: ~carry[4] & (carry[0] < MAX_ATTEMPTS),
+        attempt,
+        (jnp.zeros((), jnp.int32), search.damping, free, matrix, jnp.asarray(False)),
+    )
+    step = -product(inverse.T, product(inverse, slope))
+    return step, y + stiffness * product(jacobian, step), shift
+
+
+def primal_dual_step(
     here: Position,
     search: Search,
     y: Array,
@@ -121,8 +175,7 @@ def _dense_step(
         passes, free = carry[0], carry[3]
         system = factor(free)
         step = system.solve(jnp.where(free, steady[0], 0), steady[1])[0]
-        room = jnp.where(step < 0, here.model.x - here.box.lower, here.box.upper - here.model.x)
-        return passes + 1, system, free, free & (room >= _BLOCKED * jnp.abs(step))
+        return passes + 1, system, free, free & _has_room(here, step)
 
     def is_running(carry: tuple[Any, ...]) -> Array:
         return (carry[0] == 0) | ((carry[0] < _MAX_PASSES) & jnp.any(carry[2] != carry[3]))
@@ -137,6 +190,11 @@ def _dense_step(
     return step, base + change, system.shift
 
 
+def _has_room(here: Position, step: Array) -> Array:
+    room = jnp.where(step < 0, here.model.x - here.box.lower, here.box.upper - here.model.x)
+    return room >= _BLOCKED * jnp.abs(step)
+
+
 def newton_system(
     here: Position,
     diagonal: Array,
@@ -147,7 +205,6 @@ def newton_system(
     last: Array,
 ) -> SaddlePoint:
     """Factor `[H + diagonal, J'; J, -softness]` in the free variables. The others stay put."""
-    hessian = jnp.where(free[:, None] & free[None, :], here.model.hessian, 0)
-    hessian += jnp.diag(jnp.where(free, diagonal, metric))
+    hessian = restricted(here.model.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
     jacobian = jnp.where(free[None, :], here.model.jacobian, 0)
     return factorize(hessian, jacobian, softness, metric, least, last)

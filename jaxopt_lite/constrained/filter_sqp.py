@@ -77,9 +77,9 @@ class FilterSQP(TrustRegionSQP):
         self, here: Position, own: Region, last: Attempt, step: Step
     ) -> tuple[Referee, Array]:
         """Enter the point that was left in the filter, and check that the step is compatible."""
-        trial, old = own.judge.view(here, last.trial, last.rise), own.judge.filter
+        trial, old = own.judge.view(last.origin, last.trial, last.rise), own.judge.filter
         moved = last.accepted & ~last.fresh
-        filter_ = select(moved, old.after(trial, here.scales.objective), old)
+        filter_ = select(moved, old.after(trial, last.origin.scales.objective), old)
         before = here.infeasibility(here.model.constraints)
         incompatible = here.infeasibility(step.rows) > _INCOMPATIBLE * before
         return Referee(filter_, before, step.change(here)), incompatible

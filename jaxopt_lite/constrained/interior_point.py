@@ -124,13 +124,13 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     def propose(self, here: Position, own: Search, last: Attempt) -> tuple[Search, Proposal]:
         """Lower the barrier if its problem is solved, and step toward the central path."""
         moved, unit = last.accepted & ~last.fresh, here.scales.objective
-        trial = _as_trial(here, own, last.trial, last.rise)
+        trial = _as_trial(last.origin, own, last.trial, last.rise)
         reached = path.settle(here, own.planned, own.barrier)
         pairs = select(moved, reached, own.pairs)
         lost = jnp.abs(own.slope) <= here.scales.noise
         solved = (path.error(here, pairs, own.barrier) <= path.NEAR * own.barrier) | lost
         barrier = jnp.where(moved & solved, path.lowered(own.barrier, unit), own.barrier)
-        filter_ = select(moved, own.filter.after(trial, unit), own.filter)
+        filter_ = select(moved, own.filter.after(trial, last.origin.scales.objective), own.filter)
         filter_ = select(barrier < own.barrier, filter_.emptied(), filter_)
 
         # A full step that fails by the curvature of the constraints is corrected once.

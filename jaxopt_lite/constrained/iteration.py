@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.constrained.incumbent import Incumbent
 from jaxopt_lite.constrained.model import Model, evaluate
 from jaxopt_lite.constrained.optimality import Errors, Patience, measure
 from jaxopt_lite.constrained.position import Position, Scales
-from jaxopt_lite.constrained.problem import Active, Constrained, count
+from jaxopt_lite.constrained.problem import Constrained, count
 from jaxopt_lite.constrained.restoration import Restoration
 from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.manual_axes import varying
@@ -40,19 +41,28 @@ class Attempt(NamedTuple):
     Attributes:
         accepted: Whether it is now the position.
         fresh: Whether the method has just started, so that there was no step to it.
+        origin: The position from which it was tried.
         trial: The model there, or the position's own if it was not finite.
         rise: The change of the objective; infinite if the trial was not finite.
         errors: The position's errors in the KKT conditions.
+        lenient: Those by the standard for an iteration that rounding has halted.
         detours: How often the method has been stuck.
     """
 
     accepted: Array
     fresh: Array
+    origin: Position
     trial: Model
     rise: Array
     errors: Errors
+    lenient: Errors
     tol: Array
     detours: Array
+
+    @property
+    def feasible(self) -> Array:
+        """Whether the position meets the constraints, as far as rounding lets it."""
+        return self.lenient.feasibility <= self.tol
 
 
 class Proposal(NamedTuple):
@@ -80,21 +90,39 @@ class Course(NamedTuple):
     restoring: Array
 
 
+class Record(NamedTuple):
+    """What tells a solve that is getting nowhere.
+
+    Attributes:
+        detours: The restarts and restorations so far.
+        restarts: Those from a feasible point.
+        standstill: The iterations in a row that moved `x` by no more than rounding.
+        was_feasible: Whether any position was, which refutes a verdict of infeasibility.
+    """
+
+    patience: Patience
+    detours: Array
+    restarts: Array
+    standstill: Array
+    was_feasible: Array
+
+    @property
+    def spent(self) -> Array:
+        """Whether further detours are not worth their cost."""
+        return (self.restarts > _MAX_RESTARTS) | (self.detours > _MAX_DETOURS)
+
+
 class State(NamedTuple):
-    """A solve in flight. `y` and `active` belong to `progress.x`, and `own` to the method."""
+    """A solve in flight. `progress` is at the last iterate, and `own` belongs to the method."""
 
     progress: Progress
-    y: Array
-    active: Active
+    best: Incumbent
     model: Model
     scales: Scales
     course: Course
     own: Any
     restoration: Restoration
-    patience: Patience
-    detours: Array
-    restarts: Array
-    standstill: Array
+    record: Record
 
 
 @dataclass(frozen=True)
@@ -159,115 +187,83 @@ class ConstrainedMethod(MinimizeMethod):
             lambda *parts: self.start(Position(*varying(parts))), problem, model, scales
         )
         y = model.y if problem.guess is None else problem.guess
-        nowhere, zero = jnp.zeros(model.x.shape, bool), jnp.zeros((), jnp.int32)
+        zero = jnp.zeros((), jnp.int32)
         return State(
             Progress.start(model.x),
-            model.y,
-            Active(jnp.asarray(problem.equal), nowhere, nowhere),
+            Incumbent.blank(problem, model),
             model,
             scales,
             Course(model.x, y, jnp.asarray(True), jnp.asarray(False)),
             jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
             Restoration.blank(model),
-            Patience.start(problem.dtype),
-            zero,
-            zero,
-            zero,
+            Record(Patience.start(problem.dtype), zero, zero, zero, jnp.asarray(False)),
         )
 
     def step(self, problem: Constrained, state: State, tol: Array) -> State:
         """Try the trial point, judge the position, and plan the next trial."""
         before, (_, _, fresh, restoring) = state.progress, state.course
         here, last = self._try(problem, state, tol)
-        own = select(fresh, self.start(here), state.own)
-        own, plan = self.propose(here, own, last)
-        stepped = last.accepted & ~fresh
-        complete = (
-            stepped if plan.complete is None else jnp.where(restoring, stepped, plan.complete)
-        )
+        own, plan = self.propose(here, select(fresh, self.start(here), state.own), last)
+        stepped = complete = last.accepted & ~fresh
+        if plan.complete is not None:
+            complete = jnp.where(restoring, stepped, plan.complete)
+        record, stuck = _reviewed(state, here, last, plan, complete)
+        course, restoration, hopeless = self._steer(here, state, last, plan, stuck)
 
-        still = here.is_negligible(here.model.x - lax.stop_gradient(state.model.x))
-        standstill = jnp.where(fresh | (stepped & ~still), 0, state.standstill + complete)
-        stuck = plan.stuck | ~all_finite(plan[:2]) | (standstill >= _MAX_STANDSTILL)
-        stuck &= ~restoring
-        lenient = measure(here, tol, lenient=True)
-        feasible = lenient.feasibility <= tol
-        onward = Course(plan.x, plan.y, jnp.asarray(False), jnp.asarray(False))
-        course, restoration, hopeless = self._steer(here, state, last, onward, stuck, feasible)
+        halted = (stuck | (record.patience.idle >= _PATIENCE)) & (last.lenient.worst <= tol)
+        latest = Incumbent.at(here, select(halted, last.lenient, last.errors))
+        infeasible = ~record.was_feasible & (last.lenient.feasibility > jnp.sqrt(tol))
+        first, lost = before.nfev == 0, fresh & ~last.accepted
+        verdict = first_status(
+            (lost & first, Status.NONFINITE),
+            (~restoring & (latest.optimality <= tol), Status.CONVERGED),
+            (last.feasible & _runs_away(here), Status.UNBOUNDED),
+            (hopeless & infeasible, Status.INFEASIBLE),
+            (stuck & plan.final, Status.STALLED),
+        )
+        # A verdict is about the position. A solve that only gives up returns its best iterate.
+        decided, given_up = verdict != RUNNING, hopeless | lost | record.spent
+        status = first_status((decided, verdict), (given_up, Status.STALLED))
+        shown = complete | first | decided | given_up
+        latest = latest._replace(optimality=jnp.where(lost & first, jnp.inf, latest.optimality))
+        best = select(decided | (shown & ~state.best.beats(latest, here)), latest, state.best)
 
-        patience = state.patience.after(lenient.worst, here.model.value, tol)
-        patience = select(complete, patience, state.patience)
-        at_limit = (stuck | (patience.idle >= _PATIENCE)) & (lenient.worst <= tol)
-        errors = select(at_limit, lenient, last.errors)
-        detours, restarts = state.detours + stuck, state.restarts + (stuck & feasible)
-        spent = (restarts > _MAX_RESTARTS) | (detours > _MAX_DETOURS)
-        lost = fresh & ~last.accepted
-        status = first_status(
-            (lost & (before.nfev == 0), Status.NONFINITE),
-            (~restoring & (errors.worst <= tol), Status.CONVERGED),
-            (feasible & _runs_away(here), Status.UNBOUNDED),
-            (hopeless & (lenient.feasibility > jnp.sqrt(tol)), Status.INFEASIBLE),
-            (hopeless | lost | (stuck & plan.final) | spent, Status.STALLED),
-        )
-        shown = complete | (before.nfev == 0) | (status != RUNNING)
-        x, value, error, y, active = select(
-            shown,
-            (here.live.x, here.model.value, errors.worst, errors.y, errors.active),
-            (before.x, before.value, before.optimality, state.y, state.active),
-        )
+        iterate = select(shown, (latest.x, latest.value, latest.optimality), before[:3])
         nit = before.nit + (shown & (complete | stepped))
-        error = jnp.where(status == Status.NONFINITE.value, jnp.inf, lax.stop_gradient(error))
-        progress = Progress(x, value, error, status, nit, before.nfev + 1)
-        rest = (
-            course,
-            own,
-            restoration,
-            lax.stop_gradient(patience),
-            detours,
-            restarts,
-            standstill,
-        )
-        return State(progress, y, active, here.live, here.scales, *rest)
+        progress = Progress(*iterate, status, nit, before.nfev + 1)
+        return State(progress, best, here.live, here.scales, course, own, restoration, record)
 
     def _try(self, problem: Constrained, state: State, tol: Array) -> tuple[Position, Attempt]:
         """Evaluate the trial point, and move there if the method or the restoration agrees."""
         x, y, fresh, restoring = state.course
 
         def multipliers(constraints: Array) -> Array:
-            own = jnp.where(fresh, y, self.estimates(here, state.own, y, constraints))
+            own = jnp.where(fresh, y, self.estimates(origin, state.own, y, constraints))
             return jnp.where(restoring, state.restoration.multipliers(problem, constraints), own)
 
-        here = Position(problem, state.model, state.scales)
+        origin = Position(problem, state.model, state.scales)
         live, finite = evaluate(problem, x, (~restoring).astype(x.dtype), multipliers)
         live = select(finite, live, state.model)
         trial = lax.stop_gradient(live)
-        live = live._replace(hessian=self.curvature(here, trial, fresh | restoring))
-        rise = jnp.where(finite, here.rise(trial), jnp.inf)
-        restored = state.restoration.accepts(here, trial)
-        better = jnp.where(restoring, restored, self.accepts(here, state.own, trial, rise))
+        live = live._replace(hessian=self.curvature(origin, trial, fresh | restoring))
+        rise = jnp.where(finite, origin.rise(trial), jnp.inf)
+        restored = state.restoration.accepts(origin, trial)
+        better = jnp.where(restoring, restored, self.accepts(origin, state.own, trial, rise))
         accepted = finite & (fresh | better)
         here = Position(problem, select(accepted, live, state.model), state.scales)
         here.rescale(reweigh=fresh)
-        return here, Attempt(accepted, fresh, trial, rise, measure(here, tol), tol, state.detours)
+        errors, detours = measure(here, tol), state.record.detours
+        return here, Attempt(accepted, fresh, origin, trial, rise, *errors, tol, detours)
 
     def _steer(
-        self,
-        here: Position,
-        state: State,
-        last: Attempt,
-        onward: Course,
-        stuck: Array,
-        feasible: Array,
+        self, here: Position, state: State, last: Attempt, plan: Proposal, stuck: Array
     ) -> tuple[Course, Restoration, Array]:
         """Pass between the method and restoration. Also say whether restoration has failed."""
-        restoring, unchanged = (
-            state.course.restoring,
-            (onward, state.restoration, jnp.asarray(False)),
-        )
+        restoring, no = state.course.restoring, jnp.asarray(False)
 
         def detour() -> tuple[Course, Restoration, Array]:
             going, x, trusted, failed = state.restoration.propose(here, last.accepted)
-            resume = feasible | (restoring & state.restoration.is_done(here))
+            resume = last.feasible | (restoring & state.restoration.is_done(here))
             distance = jnp.minimum(here.infeasibility(here.model.constraints), 1)
             entry = self.entry(here.problem, here.live.x, distance)
             x = jnp.where(restoring & all_finite(x), x, here.live.x)
@@ -276,12 +272,35 @@ class ConstrainedMethod(MinimizeMethod):
             begun = select(resume, state.restoration, state.restoration.begin(here))
             return course, select(restoring, going, begun), restoring & failed & ~resume
 
-        return when(restoring | stuck, detour, unchanged)
+        onward = Course(plan.x, plan.y, no, no)
+        return when(restoring | stuck, detour, (onward, state.restoration, no))
 
     def solution(self, problem: Constrained, state: State) -> Solution:
-        """Return the point, with multipliers for the active rows alone."""
-        y = jnp.where(state.active.rows, state.y, 0)
-        return Solution(jnp.concatenate([state.progress.x, y]), state.active)
+        """Return the best iterate."""
+        return Solution(jnp.concatenate([state.best.x, state.best.y]), state.best.active)
+
+    def optimality(self, state: State) -> Array:
+        """Return the best iterate's."""
+        return state.best.optimality
+
+
+def _reviewed(
+    state: State, here: Position, last: Attempt, plan: Proposal, complete: Array
+) -> tuple[Record, Array]:
+    """Return the record after a step, and whether the method needs a restart or a restoration."""
+    record = state.record
+    moved = last.accepted & ~here.is_negligible(here.model.x - last.origin.model.x)
+    standstill = jnp.where(last.fresh | moved, 0, record.standstill + complete)
+    stuck = plan.stuck | ~all_finite((plan.x, plan.y)) | (standstill >= _MAX_STANDSTILL)
+    stuck &= ~state.course.restoring
+    patience = record.patience.after(last.lenient.worst, here.model.value, last.tol)
+    return Record(
+        select(complete, patience, record.patience),
+        record.detours + stuck,
+        record.restarts + (stuck & last.feasible),
+        standstill,
+        record.was_feasible | (last.errors.feasibility <= last.tol),
+    ), stuck
 
 
 def _runs_away(here: Position) -> Array:

@@ -6,8 +6,9 @@ the share by which the data or the point would have to change for the conditions
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lite.constrained.position import ROUNDINGS, Position
 from jaxopt_lite.constrained.problem import Active
@@ -39,18 +40,25 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
 
 
-def measure(here: Position, tol: Array, *, lenient: bool = False) -> Errors:
-    """Judge the model's point and multipliers.
+def measure(here: Position, tol: Array) -> tuple[Errors, Errors]:
+    """Judge the model's point and multipliers, strictly and leniently.
 
     A variable that tends to 0 has no size of its own, so a sliver of the largest that it has had
-    stands in. `lenient` takes all of that, for an iteration that rounding has brought to a halt:
+    stands in. Leniency takes all of that, for an iteration that rounding has brought to a halt:
     `exp(x) - 1` rounds far worse near 0 than its derivatives show.
     """
-    model, products, problem, box = here.model, here.products, here.problem, here.box
-    eps, reach = jnp.finfo(tol.dtype).eps, here.scales.reach
-    span = jnp.maximum(reach, jnp.where(problem.request.x0 == 0, jnp.minimum(reach.max(), 1), 0))
-    size = jnp.abs(model.x) + (4 if lenient else eps**0.4) * span
+    reach, unset = here.scales.reach, here.problem.request.x0 == 0
+    span = jnp.maximum(reach, jnp.where(unset, jnp.minimum(reach.max(), 1), 0))
+    shares = jnp.array([jnp.finfo(tol.dtype).eps ** 0.4, ROUNDINGS], tol.dtype)
+    sizes = jnp.abs(here.model.x)[None, :] + shares[:, None] * span[None, :]
+    both = jax.vmap(lambda size: _errors(here, lax.stop_gradient(tol), size))(sizes)
+    return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1], both)
 
+
+def _errors(here: Position, tol: Array, size: Array) -> Errors:
+    """Return the errors for variables of these sizes."""
+    model, products, problem, box = here.model, here.products, here.problem, here.box
+    eps = jnp.finfo(tol.dtype).eps
     slope = model.gradient + products.pull(model.y)
     indirect = products.pull_size(jnp.abs(model.y)) + products.curve_size(size)
     terms = jnp.abs(model.gradient) + _INDIRECT * indirect

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.constrained.descent import Search, descend
+from jaxopt_lite.constrained.descent import Search, descend, primal_step
 from jaxopt_lite.constrained.model import Model
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained
@@ -74,7 +74,7 @@ class Restoration(NamedTuple):
         stiffness = jnp.where(problem.equal | (excess > 0), self.weights**2, 0)
         metric = jnp.sum(model.y * excess) / unit / unit + jnp.finfo(unit.dtype).tiny ** 0.5
         y = self.multipliers(problem, here.live.constraints)
-        search, x, _ = descend(here, self.search.after(accepted), y, stiffness, metric)
+        search, x, _ = descend(here, self.search.after(accepted), y, stiffness, metric, primal_step)
 
         flat = jnp.abs(search.predicted) <= self._noise(here)
         gained = accepted & (jnp.abs(self.search.predicted) > _CLEAR_GAIN * self._noise(here))

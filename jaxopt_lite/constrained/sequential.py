@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.constrained.descent import Search, descend
+from jaxopt_lite.constrained.descent import Search, descend, primal_dual_step
 from jaxopt_lite.constrained.iteration import Attempt, ConstrainedMethod, Proposal
 from jaxopt_lite.constrained.model import Model
 from jaxopt_lite.constrained.position import ROUNDINGS, Position
@@ -170,7 +170,7 @@ class SequentialMethod(ConstrainedMethod):
         if self.first_weight() is None:
             boost = 10 ** jnp.minimum(last.detours, _MAX_BOOST).astype(rows.dtype)
             stage = stage._replace(weight=stage.weight * jnp.where(last.fresh, boost, 1))
-        wild = ~last.accepted & self._descends(here, own, last.trial, last.rise)
+        wild = ~last.accepted & self._descends(last.origin, own, last.trial, last.rise)
         stage = select(done, self.update(here, stage), select(wild, self.stiffen(stage), stage))
         largest = jnp.finfo(rows.dtype).eps ** -2
         stage = stage._replace(weight=lax.stop_gradient(jnp.minimum(stage.weight, largest)))
@@ -178,7 +178,9 @@ class SequentialMethod(ConstrainedMethod):
         slopes = self.slopes(here.problem, stage, here.live.constraints, rows)
         stiffness = lax.stop_gradient(self.stiffness(here, stage, slopes))
         search = search._replace(failures=jnp.where(done, 0, search.failures))
-        search, x, y = descend(here, search, slopes, stiffness, here.scales.metric)
+        search, x, y = descend(
+            here, search, slopes, stiffness, here.scales.metric, primal_dual_step
+        )
 
         infeasibility = here.infeasibility(rows)
         gained = (infeasibility < _FUTILE * own.least) | (errors.feasibility <= last.tol)

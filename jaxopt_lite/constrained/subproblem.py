@@ -12,6 +12,7 @@ from jaxopt_lite.core.control import while_loop
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.saddle_point import (
+    MAX_ATTEMPTS,
     compliances,
     curvatures,
     inverse_factor,
@@ -20,7 +21,6 @@ from jaxopt_lite.linalg.saddle_point import (
 )
 from jaxopt_lite.unconstrained.request import Request
 
-_MAX_ATTEMPTS = 60
 _QP_ITERATIONS = 60
 
 # The price of violating a row, in the objective's scale and as a multiple of the multipliers.
@@ -106,7 +106,7 @@ def convexify(here: Position, prices: Array, least: Array, last: Array) -> Conve
         return tries + 1, Convex(matrix, stiffness, shift), inverse_factor(matrix)[1]
 
     first = (jnp.zeros((), jnp.int32), Convex(model.hessian, rows, least), jnp.asarray(False))
-    return while_loop(lambda carry: ~carry[2] & (carry[0] < _MAX_ATTEMPTS), attempt, first)[1]
+    return while_loop(lambda carry: ~carry[2] & (carry[0] < MAX_ATTEMPTS), attempt, first)[1]
 
 
 def solve_elastic(

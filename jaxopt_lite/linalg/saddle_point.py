@@ -20,7 +20,9 @@ _SMALL = 12
 
 # Ipopt's schedule for the shift: the first, the share of the last to try next, and the growth.
 _FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
-_MAX_ATTEMPTS = 60
+
+MAX_ATTEMPTS = 60
+"""The shifts to try on one matrix. They span over 50 orders of magnitude."""
 
 # A step cut below `_SHORT` raises the least shift of the next, as in Levenberg's method.
 _SHORT, _FIRST_DAMPING, _DAMPING_GROWTH, _MAX_DAMPING = 0.2, 1e-3, 10.0, 1e3
@@ -183,7 +185,7 @@ def factorize(
         return count, shift, *inverse_factor(hessian + jnp.diag(shift * metric) + stiff)
 
     count, shift, inverse, _ = while_loop(
-        lambda carry: ~carry[3] & (carry[0] < _MAX_ATTEMPTS),
+        lambda carry: ~carry[3] & (carry[0] < MAX_ATTEMPTS),
         attempt,
         (jnp.asarray(-1, jnp.int32), least, jnp.zeros_like(hessian), jnp.asarray(False)),
     )
