@@ -51,4 +51,4 @@ class Incumbent(NamedTuple):
         bid = jnp.max(jnp.maximum(jnp.abs(self.y), jnp.abs(other.y)) / scales.weights)
         price = jnp.maximum(_OUTBID * bid, scales.objective)
         penalty = price * jnp.sum(scales.weights * (other.excess - self.excess))
-        return other.value - self.value + penalty > scales.noise
+        return ~(other.value - self.value + penalty <= scales.noise)  # an overflow loses too

@@ -21,6 +21,7 @@ from jaxopt_lite.linalg.saddle_point import Shifts, next_damping
 _PUSH = 0.01  # how far inside its bounds a start is put, as a share of the nearest length
 _MIN_LENGTH = 1e-7  # of a step, as a share of the longest that the bounds allow
 _SHORT, _MAX_SHORT = 0.01, 10  # so many steps in a row below this length are a jam
+_MAX_HINDERED = 5  # after so many rejected full steps in a row the filter is emptied, as in Ipopt
 
 
 class Search(NamedTuple):
@@ -37,6 +38,7 @@ class Search(NamedTuple):
         length: The share of Newton's step that the trial takes.
         slope: The barrier function's derivative along that step.
         short: The number of short steps in a row.
+        hindered: That of the steps whose first trial was rejected.
     """
 
     pairs: Pairs
@@ -50,6 +52,7 @@ class Search(NamedTuple):
     length: Array
     slope: Array
     short: Array
+    hindered: Array
 
 
 @register("minimize")
@@ -103,19 +106,8 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         pairs = path.first_pairs(here, barrier)
         empty = Filter.start(pairs.infeasibility)
         zero, one, no = jnp.zeros_like(barrier), jnp.ones_like(barrier), jnp.asarray(False)
-        return Search(
-            pairs,
-            pairs,
-            barrier,
-            empty,
-            Shifts(zero, zero),
-            zero,
-            one,
-            no,
-            one,
-            zero,
-            no.astype(jnp.int32),
-        )
+        shifts, count = Shifts(zero, zero), no.astype(jnp.int32)
+        return Search(pairs, pairs, barrier, empty, shifts, zero, one, no, one, zero, count, count)
 
     def accepts(self, here: Position, own: Search, trial: Model, rise: Array) -> Array:
         """Ask the filter."""
@@ -131,7 +123,9 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         solved = (path.error(here, pairs, own.barrier) <= path.NEAR * own.barrier) | lost
         barrier = jnp.where(moved & solved, path.lowered(own.barrier, unit), own.barrier)
         filter_ = select(moved, own.filter.after(trial, last.origin.scales.objective), own.filter)
-        filter_ = select(barrier < own.barrier, filter_.emptied(), filter_)
+        hindered = _streak(own.hindered, moved, (own.share < 1) | own.corrected)
+        outdated = (barrier < own.barrier) | (hindered >= _MAX_HINDERED)
+        filter_, hindered = select(outdated, (filter_.emptied(), 0), (filter_, hindered))
 
         # A full step that fails by the curvature of the constraints is corrected once.
         full = ~last.accepted & (own.share == 1) & ~own.corrected
@@ -147,14 +141,18 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         length = share * newton.longest
         x, y, planned = newton.take(here, pairs, length)
 
-        short = jnp.where(moved, jnp.where(own.length < _SHORT, own.short + 1, 0), own.short)
+        short = _streak(own.short, moved, own.length < _SHORT)
         jammed = (short >= _MAX_SHORT) & (last.errors.feasibility > last.tol)
         shifts = shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0))
         slope = jnp.where(correct, own.slope, newton.slope)
-        search = Search(
-            pairs, planned, barrier, filter_, shifts, damping, share, correct, length, slope, short
-        )
+        line = (share, correct, length, slope, short, hindered)
+        search = Search(pairs, planned, barrier, filter_, shifts, damping, *line)
         return search, Proposal(x, y, jammed | (share < _MIN_LENGTH))
+
+
+def _streak(count: Array, moved: Array, holds: Array) -> Array:
+    """Count the steps in a row for which a condition holds."""
+    return jnp.where(moved, jnp.where(holds, count + 1, 0), count)
 
 
 def _as_trial(here: Position, own: Search, trial: Model, rise: Array) -> Trial:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxopt_lite.constrained.incumbent import Incumbent
 from jaxopt_lite.constrained.model import Model, evaluate
 from jaxopt_lite.constrained.optimality import Errors, Patience, measure
-from jaxopt_lite.constrained.position import Position, Scales
+from jaxopt_lite.constrained.position import ROUNDINGS, Position, Scales
 from jaxopt_lite.constrained.problem import Constrained, count
 from jaxopt_lite.constrained.restoration import Restoration
 from jaxopt_lite.core.control import all_finite, select, when
@@ -33,6 +33,8 @@ _PATIENCE = 3  # idle iterations after which rounding is taken to have the last 
 _MAX_RESTARTS = 2  # of a method that is stuck at a feasible point
 _MAX_DETOURS = 30  # restarts and restorations in all
 _MAX_STANDSTILL = 12  # iterations in a row that move `x` by no more than rounding
+_MAX_SHRINKAGE = 100.0  # of `x`, past which the weights and barriers of the start are set anew
+_JITTER = 1000  # roundings of `x` that are no progress at an infeasible point
 
 
 class Attempt(NamedTuple):
@@ -260,10 +262,11 @@ class ConstrainedMethod(MinimizeMethod):
     ) -> tuple[Course, Restoration, Array]:
         """Pass between the method and restoration. Also say whether restoration has failed."""
         restoring, no = state.course.restoring, jnp.asarray(False)
+        outdated = here.scales.extent > _MAX_SHRINKAGE * here.extent
 
         def detour() -> tuple[Course, Restoration, Array]:
             going, x, trusted, failed = state.restoration.propose(here, last.accepted)
-            resume = last.feasible | (restoring & state.restoration.is_done(here))
+            resume = last.feasible | outdated | (restoring & state.restoration.is_done(here))
             distance = jnp.minimum(here.infeasibility(here.model.constraints), 1)
             entry = self.entry(here.problem, here.live.x, distance)
             x = jnp.where(restoring & all_finite(x), x, here.live.x)
@@ -273,7 +276,7 @@ class ConstrainedMethod(MinimizeMethod):
             return course, select(restoring, going, begun), restoring & failed & ~resume
 
         onward = Course(plan.x, plan.y, no, no)
-        return when(restoring | stuck, detour, (onward, state.restoration, no))
+        return when(restoring | stuck | outdated, detour, (onward, state.restoration, no))
 
     def solution(self, problem: Constrained, state: State) -> Solution:
         """Return the best iterate."""
@@ -289,7 +292,9 @@ def _reviewed(
 ) -> tuple[Record, Array]:
     """Return the record after a step, and whether the method needs a restart or a restoration."""
     record = state.record
-    moved = last.accepted & ~here.is_negligible(here.model.x - last.origin.model.x)
+    # At an infeasible point the multipliers explode, and amplify the rounding of the steps.
+    roundings = jnp.where(last.feasible, ROUNDINGS, _JITTER)
+    moved = last.accepted & ~here.is_negligible(here.model.x - last.origin.model.x, roundings)
     standstill = jnp.where(last.fresh | moved, 0, record.standstill + complete)
     stuck = plan.stuck | ~all_finite((plan.x, plan.y)) | (standstill >= _MAX_STANDSTILL)
     stuck &= ~state.course.restoring

@@ -18,6 +18,10 @@ from jaxopt_lite.linalg.norms import safe_divide
 # Terms that stem from moving `x` or `y` count this much: ill-conditioning amplifies their share.
 _INDIRECT = 0.01
 
+# Dependent rows admit multipliers of any size that cancel, beside which any residual is small. So
+# their terms count for no more than this many of the objective's typical changes.
+_CREDIBLE = 3.0
+
 # A variable whose terms all vanish is measured against this share of the others'.
 _BACKGROUND = 1e-3
 
@@ -60,8 +64,9 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     model, products, problem, box = here.model, here.products, here.problem, here.box
     eps = jnp.finfo(tol.dtype).eps
     slope = model.gradient + products.pull(model.y)
-    indirect = products.pull_size(jnp.abs(model.y)) + products.curve_size(size)
-    terms = jnp.abs(model.gradient) + _INDIRECT * indirect
+    credible = safe_divide(_CREDIBLE * here.scales.objective, size, jnp.inf)
+    forces = jnp.minimum(_INDIRECT * products.pull_size(jnp.abs(model.y)), credible)
+    terms = jnp.abs(model.gradient) + forces + _INDIRECT * products.curve_size(size)
     terms += _BACKGROUND * jnp.max(terms * safe_divide(size, size.max()))
     force = safe_divide(jnp.abs(slope), terms)
     # What pushes a variable against a bound that it has reached is that bound's multiplier.

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxopt_lite.constrained.model import Model, Products
 from jaxopt_lite.constrained.problem import Constrained
+from jaxopt_lite.core.control import select
 from jaxopt_lite.linalg.norms import safe_divide
 
 ROUNDINGS = 4
@@ -21,11 +22,12 @@ class Scales(NamedTuple):
     """Typical sizes near a point.
 
     Attributes:
-        reach: The largest size that each variable has had.
+        reach: The largest size that each variable has had, up to ten times the largest now or 1.
         unit: A positive length for each variable.
         objective: How much the Lagrangian changes over such lengths.
         rows: The inverse of how much each row changes over them.
         weights: `rows` as they were when the method started, to add up violations with.
+        extent: The position's `extent` then.
         row_noise: The rounding error of each row.
         noise: That of the objective which stems from rounding `x` and the rows.
         value_noise: A generous bound on that of the objective's own arithmetic.
@@ -36,6 +38,7 @@ class Scales(NamedTuple):
     objective: Array
     rows: Array
     weights: Array
+    extent: Array
     row_noise: Array
     noise: Array
     value_noise: Array
@@ -44,7 +47,7 @@ class Scales(NamedTuple):
     def blank(cls, model: Model) -> "Scales":
         """Return the scales before any evaluation."""
         x, y, zero = jnp.zeros_like(model.x), model.y, model.value
-        return cls(x, x, zero, y, y, y, zero, zero)
+        return cls(x, x, zero, y, y, zero, y, zero, zero)
 
     @property
     def metric(self) -> Array:
@@ -71,6 +74,11 @@ class Position:
         """Products with the derivatives of `model`."""
         return Products.of(lax.stop_gradient(self.problem), self.model)
 
+    @property
+    def extent(self) -> Array:
+        """The size of the largest variable, or 1."""
+        return jnp.max(jnp.abs(self.model.x), initial=1)
+
     def live_slope(self, y: Array) -> Array:
         """Return the gradient of the Lagrangian for multipliers `y`, with its derivatives."""
         pull = Products.of(self.problem, self.live).pull
@@ -80,7 +88,8 @@ class Position:
         """Take the scales from the model; the rows' weights only if `reweigh`."""
         model, products, eps = self.model, self.products, jnp.finfo(self.model.x.dtype).eps
         size, slope = jnp.abs(model.x), jnp.abs(model.gradient)
-        reach = jnp.maximum(self.scales.reach, size)
+        # A far start or an excursion is forgotten, lest it pass for the size of the solution.
+        reach = jnp.maximum(jnp.minimum(self.scales.reach, self.extent / _MEMORY), size)
         # A variable near zero borrows a length from the others, or from the constraints.
         excess = jnp.abs(self.problem.excess(model.constraints))
         distance = safe_divide(excess, products.push_size(jnp.ones_like(size)))
@@ -93,13 +102,13 @@ class Position:
         objective = jnp.where(objective > jnp.finfo(size.dtype).tiny ** 0.7, objective, 1)
         rows = jnp.maximum(products.push_size(unit), _MEMORY * jnp.abs(model.constraints))
         rows = jnp.where(rows > jnp.finfo(size.dtype).tiny ** 0.7, safe_divide(1, rows), 1)
-        weights = jnp.where(reweigh, rows, self.scales.weights)
+        first = select(reweigh, (rows, self.extent), (self.scales.weights, self.scales.extent))
 
         row_noise = ROUNDINGS * eps * (products.push_size(known) + jnp.abs(model.constraints))
         noise = ROUNDINGS * eps * jnp.sum(slope * size) + jnp.sum(jnp.abs(model.y) * row_noise)
         terms = jnp.abs(model.value) + jnp.sum(slope * reach + bending / _MEMORY)
         self.scales = Scales(
-            reach, unit, objective, rows, weights, row_noise, noise, 4 * ROUNDINGS * eps * terms
+            reach, unit, objective, rows, *first, row_noise, noise, 4 * ROUNDINGS * eps * terms
         )
 
     def beyond_noise(self, residuals: Array) -> Array:
@@ -125,8 +134,8 @@ class Position:
         rule = jnp.sum((model.gradient + trial.gradient) * (trial.x - model.x)) / 2
         return jnp.where(jnp.abs(actual - rule) <= self.scales.value_noise, rule, actual)
 
-    def is_negligible(self, step: Array) -> Array:
-        """Say whether a step is lost in the rounding of `x`."""
+    def is_negligible(self, step: Array, roundings: Array | float = ROUNDINGS) -> Array:
+        """Say whether a step is lost in so many roundings of `x`."""
         eps = jnp.finfo(step.dtype).eps
         sizes = jnp.abs(self.model.x) + eps * self.scales.unit
-        return jnp.all(jnp.abs(step) <= ROUNDINGS * eps * sizes)
+        return jnp.all(jnp.abs(step) <= roundings * eps * sizes)

@@ -51,7 +51,7 @@ class Restoration(NamedTuple):
         """Set out from an infeasible point."""
         excess = here.problem.excess(here.model.constraints)
         target = _REDUCTION * jnp.minimum(self.target, stable_norm(excess))
-        weights = safe_divide(here.scales.weights, stable_norm(here.scales.weights * excess))
+        weights = safe_divide(here.scales.rows, stable_norm(here.scales.rows * excess))
         return self.blank(here.model)._replace(weights=weights, target=target)
 
     def multipliers(self, problem: Constrained, constraints: Array) -> Array:

@@ -83,7 +83,9 @@ class SQP(MeritSearch):
             bid = jnp.max(jnp.abs(step.bids) / scales.weights)
             return jnp.maximum(scales.objective, bid) * scales.weights**2 / _FORGET
         weights = jnp.maximum(_EXCEED * jnp.abs(step.y), _FORGET * own.weights)
-        weights = jnp.minimum(weights, prices)
+        # Without a multiplier a row still counts: else nothing keeps a step from violating it.
+        least = jnp.finfo(prices.dtype).eps ** 0.25 * here.scales.objective * here.scales.rows
+        weights = jnp.clip(weights, least, prices)
         gain = -self.penalty_slope(here, own._replace(step=step, weights=weights))
         cost = jnp.sum(here.model.gradient * step.x) + jnp.maximum(step.curvature, 0) / 2
         safe = jnp.minimum(jnp.maximum(weights, _EXCEED * jnp.abs(step.bids)), prices)

@@ -25,9 +25,6 @@ from jaxopt_lite.unconstrained.request import Request
 _SHRINK, _GROW = 0.25, 2.0
 _MAX_RADIUS = 1e3  # the units themselves grow with the variables
 
-# The region, not the prices, is to limit how far the rows are met.
-_SURCHARGE = 100.0
-
 
 class Region(NamedTuple):
     """A trust region.
@@ -92,7 +89,7 @@ class TrustRegionSQP(ConstrainedMethod):
         radius = jnp.where(last.accepted, grown, shrunk)
 
         shifts = own.shifts.after(last.accepted, jnp.asarray(False))
-        prices = _SURCHARGE * elastic_prices(here)
+        prices = elastic_prices(here)
         convex = convexify(here, prices, jnp.zeros_like(radius), shifts.earlier)
         rows = corrected_rows(here, rows, own.step, correct)
         step = self.solve(here, convex, rows, prices, radius)
