@@ -13,11 +13,12 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.core.bounds import Box
 from jaxopt_lite.core.inputs import as_arrays, namespace
 from jaxopt_lite.core.layout import Layout, ravel
-from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.program import Program, programs_in
+from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
+from jaxopt_lite.core.program import Code, Program, programs_in
 from jaxopt_lite.core.result import Multipliers, Result
 from jaxopt_lite.linalg.linearized import solve_dense, solve_matrix
 from jaxopt_lite.linalg.minres import solve_indefinite
+from jaxopt_lite.linalg.saddle_point import SMALL
 from jaxopt_lite.unconstrained.request import Request
 from jaxopt_lite.unconstrained.results import MinimizeResult
 
@@ -87,11 +88,21 @@ class Constrained(Problem):
         return 16 * size if self.matrix_free else 3 * size * self.request.size
 
     @property
+    def is_small(self) -> bool:
+        """Whether the factorizations are written out, and the functions are plain arithmetic."""
+        few = max(self.request.size, self.rows) <= SMALL and not self.matrix_free
+        light = self.request.size * self.request.largest_array <= SMALL_WORKSPACE
+        return few and light and all(code.is_plain for code in self._codes)
+
+    @property
+    def _codes(self) -> list[Code]:
+        request = self.request
+        return [p.code for p in programs_in((request.objective, request.eq, request.leq))]
+
+    @property
     def modes(self) -> tuple[bool, bool]:
         """Whether all the functions support forward mode, and reverse mode."""
-        request = self.request
-        codes = [p.code for p in programs_in((request.objective, request.eq, request.leq))]
-        return all(code.forward for code in codes), all(code.reverse for code in codes)
+        return all(code.forward for code in self._codes), all(code.reverse for code in self._codes)
 
     def constraints(self, x: Array) -> Array:
         """Return `c(x)`. An inequality of minus infinity is no constraint, and reads -1."""

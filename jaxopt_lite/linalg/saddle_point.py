@@ -15,8 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxopt_lite.core.control import all_finite, fori_loop, while_loop
 from jaxopt_lite.linalg.norms import safe_divide
 
-# Up to this size, arithmetic across the lanes of a batch beats a library call in each.
-_SMALL = 12
+SMALL = 12
+"""Up to this size, arithmetic across the lanes of a batch beats a library call in each."""
 
 # Ipopt's schedule for the shift: the first, the share of the last to try next, and the growth.
 _FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
@@ -33,7 +33,7 @@ _LEAST_CURVATURE = 1e-2
 
 def product(left: Array, right: Array) -> Array:
     """Return `left @ right` for a matrix `left`; written out if small, so that it fuses."""
-    if max(*left.shape, *right.shape) > _SMALL:
+    if max(*left.shape, *right.shape) > SMALL:
         return left @ right
     if right.ndim == 1:
         return jnp.sum(left * right[None, :], axis=1)
@@ -51,7 +51,7 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
         index = jnp.arange(n)[:, None]
         return jnp.where(index == k, row, jnp.where(index > k, rows - row.T[:n] * row, rows))
 
-    if n <= _SMALL:
+    if n <= SMALL:
         inverse = fori_loop(0, n, eliminate, jnp.concatenate([matrix, identity], axis=1))[:, n:]
     else:
         inverse = solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
@@ -170,7 +170,7 @@ def factorize(
     compliance = compliances(jacobian, curvatures(hessian, metric * (1 + least)))
     softness = jnp.maximum(softness, eps**0.75 * compliance)  # for dependent rows
     kept = None
-    if m > 2 * n + _SMALL:  # No more than `n` rows can be independent: keep the stiffest.
+    if m > 2 * n + SMALL:  # No more than `n` rows can be independent: keep the stiffest.
         kept = lax.top_k(compliance / softness, 2 * n)[1]
         compliance = jnp.zeros_like(compliance).at[kept].set(compliance[kept])
 

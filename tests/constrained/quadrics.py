@@ -79,6 +79,16 @@ def pose(fun, x0, eq=(), leq=(), lower=-np.inf, upper=np.inf, logs=(0, 0, 0, 0, 
     )
 
 
+def random_convex(rng):
+    """Draw a convex problem with a linear equality, in which the origin is strictly feasible."""
+    roots, forms = rng.normal(size=(2, 3, 3)), np.zeros((5, 4, 4))
+    forms[[0, 3], :3, :3] = roots @ roots.mT + 0.1 * np.eye(3)
+    forms[[0, 1, 3, 4], 3, :3] = rng.normal(size=(4, 3)) * [[5], [1], [1], [1]]
+    forms[3:, 3, 3] = -rng.uniform(0.1, 1, 2)
+    x0, lower = 3 * rng.normal(size=3), -rng.uniform(0.1, 1, 3)
+    return Quadrics(forms, np.zeros(5), x0, lower, np.full(3, 2.0))
+
+
 def solve(p, method):
     return jax.device_get(_solve(p, method))
 

@@ -14,6 +14,7 @@ from tests.constrained.quadrics import (
     general_methods,
     methods,
     pose,
+    random_convex,
     solve,
 )
 
@@ -161,12 +162,7 @@ def test_a_start_that_is_not_finite_ends_at_once(method):
 def test_random_convex_problems_meet_the_kkt_conditions(method):
     rng = np.random.default_rng(0)
     for _ in range(25):
-        p = pose(bowl, 3 * rng.normal(size=3), lower=-rng.uniform(0.1, 1, 3), upper=2)
-        roots, forms = rng.normal(size=(5, 3, 3)), np.zeros((5, 4, 4))
-        forms[[0, 3], :3, :3] = (roots @ roots.mT)[:2] + 0.1 * np.eye(3)
-        forms[[0, 1, 3, 4], 3, :3] = rng.normal(size=(4, 3)) * [[5], [1], [1], [1]]
-        forms[3:, 3, 3] = -rng.uniform(0.1, 1, 2)  # so the origin is strictly feasible
-        assert_kkt(p := p._replace(forms=forms), solve(p, method))
+        assert_kkt(p := random_convex(rng), solve(p, method))
 
 
 @methods(*DEEP, "augmented-lagrangian")
@@ -198,3 +194,16 @@ def test_textbook_problems_have_their_known_multipliers(method):
     assert_allclose(assert_solves(p, method, [-0.5, 0.25]).multipliers.eq[0], 1, rtol=1e-6)
     p = pose(lambda x, y, z: x + z**2, [3, 1, 0], leq=[lambda x, y, z: (x - 4) ** 2 + y**2 - 16])
     assert_allclose(assert_solves(p, method, [0, 0]).multipliers.leq[0], 1 / 8, rtol=1e-6)
+
+
+def test_a_failed_solve_returns_its_best_iterate():
+    def fun(x):  # Newton's full step maps x to -x**3
+        return (1 + x[0] ** 2) ** 0.5 + x[1] ** 2
+
+    result = jl.minimize(
+        fun, [1.1, 4.0], eq=lambda x: x[1], method="lagrange-newton", maxiter=3, history=True
+    )
+    assert result.status == jl.Status.MAX_ITERATIONS
+    assert_allclose(result.history.x[:, 0], [1.1, -(1.1**3), 1.1**9, -(1.1**27)], rtol=1e-6)
+    assert_allclose(result.x, [-(1.1**3), 0], atol=1e-6)
+    assert result.optimality == result.history.optimality[1]
