@@ -25,6 +25,8 @@ _CREDIBLE = 3.0
 # A variable whose terms all vanish is measured against this share of the others'.
 _BACKGROUND = 1e-3
 
+_SLIVER = 0.4  # the power of the precision that is a sliver of a size
+
 # A violation is also held to `tol` in the user's own units, down to this many roundings.
 _ABSOLUTE_ROUNDINGS = 64
 
@@ -53,7 +55,7 @@ def measure(here: Position, tol: Array) -> tuple[Errors, Errors]:
     """
     reach, unset = here.scales.reach, here.problem.request.x0 == 0
     span = jnp.maximum(reach, jnp.where(unset, jnp.minimum(reach.max(), 1), 0))
-    shares = jnp.array([jnp.finfo(tol.dtype).eps ** 0.4, ROUNDINGS], tol.dtype)
+    shares = jnp.array([jnp.finfo(tol.dtype).eps ** _SLIVER, ROUNDINGS], tol.dtype)
     sizes = jnp.abs(here.model.x)[None, :] + shares[:, None] * span[None, :]
     both = jax.vmap(lambda size: _errors(here, lax.stop_gradient(tol), size))(sizes)
     return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1], both)
@@ -67,7 +69,8 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     credible = safe_divide(_CREDIBLE * here.scales.objective, size, jnp.inf)
     forces = jnp.minimum(_INDIRECT * products.pull_size(jnp.abs(model.y)), credible)
     terms = jnp.abs(model.gradient) + forces + _INDIRECT * products.curve_size(size)
-    terms += _BACKGROUND * jnp.max(terms * safe_divide(size, size.max()))
+    longest = jnp.maximum(size.max(), eps**_SLIVER * here.scales.peak)
+    terms += _BACKGROUND * safe_divide(jnp.max(terms * size), longest)
     force = safe_divide(jnp.abs(slope), terms)
     # What pushes a variable against a bound that it has reached is that bound's multiplier.
     room = jnp.where(slope > 0, model.x - box.lower, box.upper - model.x)

@@ -22,7 +22,8 @@ class Scales(NamedTuple):
     """Typical sizes near a point.
 
     Attributes:
-        reach: The largest size that each variable has had, up to ten times the largest now or 1.
+        peak: The largest size that each variable has had.
+        reach: That, up to ten times the size of the largest variable now or 1.
         unit: A positive length for each variable.
         objective: How much the Lagrangian changes over such lengths.
         rows: The inverse of how much each row changes over them.
@@ -33,6 +34,7 @@ class Scales(NamedTuple):
         value_noise: A generous bound on that of the objective's own arithmetic.
     """
 
+    peak: Array
     reach: Array
     unit: Array
     objective: Array
@@ -47,12 +49,18 @@ class Scales(NamedTuple):
     def blank(cls, model: Model) -> "Scales":
         """Return the scales before any evaluation."""
         x, y, zero = jnp.zeros_like(model.x), model.y, model.value
-        return cls(x, x, zero, y, y, zero, y, zero, zero)
+        return cls(x, x, x, zero, y, y, zero, y, zero, zero)
 
     @property
     def metric(self) -> Array:
         """A typical curvature for each variable."""
         return self.objective / self.unit / self.unit
+
+    @property
+    def least_metric(self) -> Array:
+        """That if each variable is as large as it ever was, which is the safe guess to judge by."""
+        unit = jnp.maximum(self.unit, _MEMORY * self.peak)
+        return self.objective / unit / unit
 
 
 class Position:
@@ -88,6 +96,7 @@ class Position:
         """Take the scales from the model; the rows' weights only if `reweigh`."""
         model, products, eps = self.model, self.products, jnp.finfo(self.model.x.dtype).eps
         size, slope = jnp.abs(model.x), jnp.abs(model.gradient)
+        peak = jnp.maximum(self.scales.peak, size)
         # A far start or an excursion is forgotten, lest it pass for the size of the solution.
         reach = jnp.maximum(jnp.minimum(self.scales.reach, self.extent / _MEMORY), size)
         # A variable near zero borrows a length from the others, or from the constraints.
@@ -107,9 +116,8 @@ class Position:
         row_noise = ROUNDINGS * eps * (products.push_size(known) + jnp.abs(model.constraints))
         noise = ROUNDINGS * eps * jnp.sum(slope * size) + jnp.sum(jnp.abs(model.y) * row_noise)
         terms = jnp.abs(model.value) + jnp.sum(slope * reach + bending / _MEMORY)
-        self.scales = Scales(
-            reach, unit, objective, rows, *first, row_noise, noise, 4 * ROUNDINGS * eps * terms
-        )
+        noises = row_noise, noise, 4 * ROUNDINGS * eps * terms
+        self.scales = Scales(peak, reach, unit, objective, rows, *first, *noises)
 
     def beyond_noise(self, residuals: Array) -> Array:
         """Return the part of each row's absolute residual that is not rounding."""

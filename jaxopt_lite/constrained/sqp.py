@@ -115,7 +115,7 @@ class SQP(MeritSearch):
 
 def _damped_bfgs(here: Position, trial: Model) -> Array:
     """Apply the BFGS update, with the change of gradient damped to keep the matrix definite."""
-    model, metric = here.model, here.scales.metric
+    model, metric = here.model, here.scales.least_metric
     step = trial.x - model.x
     change = trial.gradient - model.gradient + product((trial.jacobian - model.jacobian).T, trial.y)
     along = jnp.sum(step * change)
