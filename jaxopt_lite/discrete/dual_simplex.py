@@ -70,7 +70,7 @@ def reoptimize(
         start = _rebased(select(worn, fresh, vertex), jnp.where(again, vertex.basis, basis))
         walk = while_loop(
             lambda walk: ~walk.ended & (walk.turns < _PIVOTS * size + 20),
-            lambda walk: _advance(lp, box, jnp.where(again, jnp.inf, cutoff), walk),
+            lambda walk: _advance(lp, box, jnp.where(again, jnp.inf, cutoff), again, walk),
             _Walk(start, zero, jnp.asarray(False), jnp.zeros_like(lp.cost)),
         )
         bound = _proved(lp, box, walk)
@@ -102,8 +102,11 @@ def _rebased(vertex: Vertex, basis: Array) -> Vertex:
     return vertex._replace(tableau=tableau, age=vertex.age + waiting.sum(dtype=jnp.int32))
 
 
-def _advance(lp: Relaxation, box: Box, cutoff: Array, walk: _Walk) -> _Walk:
-    """Correct the vertex against the data, then pivot out the column furthest outside the box."""
+def _advance(lp: Relaxation, box: Box, cutoff: Array, bold: Array, walk: _Walk) -> _Walk:
+    """Correct the vertex against the data, then pivot out the column furthest outside the box.
+
+    A `bold` pivot may be tiny beside entries that cannot serve, as it is beside a big M.
+    """
     (tableau, values, reduced, age), n = walk.vertex, lp.A.shape[1]
     reduced = lp.priced(tableau, lp.cost, reduced)
     flat = lp.price_margins(tableau, lp.cost, reduced)
@@ -120,8 +123,9 @@ def _advance(lp: Relaxation, box: Box, cutoff: Array, walk: _Walk) -> _Walk:
     leaving = tableau.basic[row]
     # The way in which each nonbasic column would have to move to bring the leaving one back.
     rates = jnp.sign(excess[leaving]) * tableau.rates[row]
-    helps = jnp.zeros_like(values).at[tableau.nonbasic].set(jnp.where(significant(rates), rates, 0))
-    free = jnp.where(helps > 0, values < box.upper, values > box.lower) & (helps != 0)
+    helps = jnp.zeros_like(values).at[tableau.nonbasic].set(rates)
+    free = jnp.where(helps > 0, values < box.upper, values > box.lower)
+    free &= significant(jnp.where(free | ~bold, helps, 0))
     parked = (pull != 0) & jnp.isinf(jnp.where(pull > 0, box.upper, box.lower))
     eligible = free & ~(parked & (helps * pull > 0))
     entering = _entering(eligible, helps, reduced, flat, cycling)

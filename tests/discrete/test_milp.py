@@ -60,6 +60,18 @@ def test_large_entries_excuse_no_violation(draw, dtype):
         assert_agrees(program, solve(program, dtype), programs.by_enumeration(program))
 
 
+def test_a_huge_m_is_solved_in_float64_and_brings_no_false_claim_in_float32(dtype):
+    for seed in range(12):
+        program = programs.fixed_charge(np.random.default_rng(seed))
+        optimum = programs.by_enumeration(program)
+        program["A_ub"][:4, 4:] = -1e12 * np.eye(4)
+        result = solve(program, dtype)
+        if dtype == np.float32 and result.status == Status.STALLED:
+            assert result.mip_dual_bound <= optimum * (1 + 1e-6)
+        else:
+            assert_agrees(program, result, optimum)
+
+
 def test_rounding_succeeds_only_at_a_feasible_point_and_brackets_the_optimum():
     outcomes = set()
     for seed in range(100):
