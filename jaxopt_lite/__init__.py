@@ -1,6 +1,6 @@
 """Batched, differentiable optimization in JAX."""
 
-from jaxopt_lite import derivatives, diagnostics
+from jaxopt_lite import derivatives, diagnostics, discrete, multiobjective
 from jaxopt_lite.constrained import (
     SQP,
     AugmentedLagrangian,
@@ -28,6 +28,11 @@ from jaxopt_lite.convex import (
 from jaxopt_lite.core.result import History, Multipliers, Result
 from jaxopt_lite.core.solve_batch import solve_batch
 from jaxopt_lite.core.status import Status
+from jaxopt_lite.derivative_free import NEWUOA, Coordinate, NelderMead, Powell
+from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
+from jaxopt_lite.discrete.mixed_integer import milp
+from jaxopt_lite.discrete.results import MILPResult
+from jaxopt_lite.discrete.rounding import RelaxAndRound
 from jaxopt_lite.fitting import (
     Dogleg,
     FitResult,
@@ -39,7 +44,26 @@ from jaxopt_lite.fitting import (
     least_squares,
     ransac,
 )
+from jaxopt_lite.global_search import (
+    Genetic,
+    GridSearch,
+    Kriging,
+    Multistart,
+    RandomSearch,
+    minimize_global,
+    sample,
+    surrogate,
+)
 from jaxopt_lite.linesearch import Armijo, ExactSearch, FixedStep, StrongWolfe, Wolfe
+from jaxopt_lite.nonsmooth import (
+    PrimalDualResult,
+    ProximalGradient,
+    ProximalPoint,
+    Subgradient,
+    Tikhonov,
+    primal_dual,
+    prox,
+)
 from jaxopt_lite.roots import BrentRoot, Broyden, NewtonKrylov, NewtonRoot, SemismoothNewton, root
 from jaxopt_lite.scalar import (
     Bisection,
@@ -68,17 +92,13 @@ from jaxopt_lite.unconstrained import (
     TrustSteihaug,
     minimize,
 )
-from jaxopt_lite import discrete, multiobjective  # isort: skip
-from jaxopt_lite.derivative_free import *  # noqa: F403  # isort: skip
-from jaxopt_lite.discrete.exports import *  # noqa: F403  # isort: skip
-from jaxopt_lite.global_search import *  # noqa: F403  # isort: skip
-from jaxopt_lite.nonsmooth import *  # noqa: F403  # isort: skip
 
 __all__ = [
     "BFGS",
     "CG",
     "LBFGS",
     "LBFGSB",
+    "NEWUOA",
     "SGD",
     "SQP",
     "SR1",
@@ -87,9 +107,11 @@ __all__ = [
     "AugmentedLagrangian",
     "Barrier",
     "Bisection",
+    "BranchAndBound",
     "Brent",
     "BrentRoot",
     "Broyden",
+    "Coordinate",
     "Cubic",
     "Dogleg",
     "DualAscent",
@@ -98,24 +120,36 @@ __all__ = [
     "FitResult",
     "FixedStep",
     "GaussNewton",
+    "Genetic",
     "Golden",
     "GradientDescent",
+    "GridSearch",
     "History",
     "InteriorPoint",
+    "Kriging",
     "LagrangeNewton",
     "LeastSquaresResult",
     "LevenbergMarquardt",
     "Lipschitz",
+    "MILPResult",
     "MinimizeResult",
     "Multipliers",
+    "Multistart",
+    "NelderMead",
     "Newton",
     "NewtonCG",
     "NewtonKrylov",
     "NewtonRoot",
     "NonlinearInteriorPoint",
     "Penalty",
+    "Powell",
     "PrimalDualActiveSet",
+    "PrimalDualResult",
+    "ProximalGradient",
+    "ProximalPoint",
+    "RandomSearch",
     "RansacResult",
+    "RelaxAndRound",
     "Result",
     "ScalarNewton",
     "Secant",
@@ -123,6 +157,8 @@ __all__ = [
     "Simplex",
     "Status",
     "StrongWolfe",
+    "Subgradient",
+    "Tikhonov",
     "TrustCauchy",
     "TrustDogleg",
     "TrustExact",
@@ -134,15 +170,23 @@ __all__ = [
     "curve_fit",
     "derivatives",
     "diagnostics",
+    "discrete",
     "eliminate",
     "least_squares",
     "linprog",
     "lp",
+    "milp",
     "minimize",
+    "minimize_global",
     "minimize_scalar",
+    "multiobjective",
+    "primal_dual",
+    "prox",
     "quadprog",
     "ransac",
     "root",
+    "sample",
     "sdp",
     "solve_batch",
+    "surrogate",
 ]

@@ -223,7 +223,7 @@ def _stride(scene: Scene, audit: Audit, sample: Sample) -> Audit:
     done &= ~blocked
     frame = jnp.where(blocked, jnp.diag(stencils.shortest_probe(scene)), _next_frame(scene, audit))
     again = audit._replace(
-        stencil=stencils.begin(scene, frame),
+        stencil=stencils.begin(scene, frame, wary=audit.rough),
         rounds=jnp.where(blocked, 0, audit.rounds),
         faces=audit.faces + blocked,
         ray=ray._replace(tries=0 * ray.tries),

@@ -38,6 +38,7 @@ _CLOSEST = 4  # resolutions: a search may have come to rest that far from a mini
 _ROUGH = 0.2  # the corners' disagreement, as a share of the lesser curvature, that marks a kink
 # A row that rises this much more on one side is halved. If this share stays, the rise is a jump.
 _LOPSIDED, _JUMP = 1e3, 0.9
+_HARMLESS = 0.4  # noise below `eps` to this power of the value leaves a minimum where it is
 _MAX_TRIES = 24
 
 
@@ -72,6 +73,7 @@ class Stencil(NamedTuple):
         misfit: How far the corners of a pair disagree, as a share of its curvatures.
         rough: Whether they disagree as they do at a kink, or in noise.
         walled: Whether the function jumps, or is not finite, right beside the centre.
+        wary: Whether to look for jumps on both sides of each row, as a pit in noise has them.
     """
 
     centre: Sample
@@ -88,6 +90,7 @@ class Stencil(NamedTuple):
     misfit: Array
     rough: Array
     walled: Array
+    wary: Array
 
     @property
     def hessian(self) -> Array:
@@ -110,7 +113,7 @@ def shortest_probe(scene: Scene) -> Array:
     return scene.resolution * jnp.maximum(scene.eps ** (1 / 3) / scene.tol, _CLOSEST)
 
 
-def begin(scene: Scene, frame: Array) -> Stencil:
+def begin(scene: Scene, frame: Array, wary: Array | bool = False) -> Stencil:
     """Start at the best point, with the steps of `frame`."""
     frame = fitted(scene.box, scene.best.x, frame)
     zeros, count, no = jnp.zeros_like(scene.size), jnp.zeros((), jnp.int32), jnp.asarray(False)
@@ -129,6 +132,7 @@ def begin(scene: Scene, frame: Array) -> Stencil:
         misfit=zeros[0],
         rough=no,
         walled=no,
+        wary=no | wary,
     )
 
 
@@ -169,12 +173,13 @@ def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     magnitude, length = jnp.abs(stencil.centre.value), extent(step, scene.resolution)
     visible, level = scene.eps**_VISIBLE * magnitude, least <= scene.noise
     faint = (jnp.abs(curvature) <= visible) & (jnp.abs(slope) <= scene.eps**_STEEP * magnitude)
-    lopsided = (row.tries == 0) & finite & ~level & (peak > _LOPSIDED * least)
-    factor = jnp.where(lopsided, 1 / 2, _stretch(scene, step, safe_divide(curvature, magnitude)))
+    steep = stencil.wary & (peak > scene.eps**_HARMLESS * magnitude)
+    suspect = (row.tries == 0) & finite & ~level & (steep | (peak > _LOPSIDED * least))
+    factor = jnp.where(suspect, 1 / 2, _stretch(scene, step, safe_divide(curvature, magnitude)))
     factor = jnp.where(finite, factor, jnp.maximum(_RETREAT, safe_divide(_CLOSEST, length)))
     resized = fitted(scene.box, x, factor * step)
     stretches = faint & ~row.retreated & (extent(resized, scene.resolution) > 1.5 * length)
-    again = jnp.where(finite, stretches | lopsided, length > 1.5 * _CLOSEST)
+    again = jnp.where(finite, stretches | suspect, length > 1.5 * _CLOSEST)
 
     far = (row.tries > 0) & (extent(step, scene.size) > _NEAR / 2)
     usable = finite & ~(far & (jnp.abs(curvature) > _OVERSHOOT * visible))
@@ -188,7 +193,7 @@ def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
         level=put(stencil.level, k, level),
         walled=stencil.walled | ~finite | (peak > _JUMP * row.peak),
     )
-    row = Row(row.tries + 1, row.retreated | (factor < 1), jnp.where(lopsided, peak, jnp.inf))
+    row = Row(row.tries + 1, row.retreated | (factor < 1), jnp.where(suspect, peak, jnp.inf))
     retry = stencil._replace(frame=put(stencil.frame, k, resized), row=row)
     return select(again & (row.tries <= _MAX_TRIES), retry, kept)
 

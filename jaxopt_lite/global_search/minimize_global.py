@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_arguments, require_callable
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
@@ -23,6 +24,7 @@ from jaxopt_lite.unconstrained.request import Request, split_output
 _DENSE_DERIVATIVES = 200
 
 
+@entry_point
 def minimize_global(
     fun: Callable[..., Any],
     args: Any = (),

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_array, as_arrays, require_finite
 from jaxopt_lite.core.layout import Layout, flatten_start, ravel
 from jaxopt_lite.core.program import trace
@@ -20,6 +21,7 @@ from jaxopt_lite.nonsmooth.prox.term import Term, require_term
 from jaxopt_lite.nonsmooth.saddle import PrimalDualResult, Saddle
 
 
+@entry_point
 def primal_dual(
     f: Term,
     g: Term,

@@ -24,5 +24,11 @@ def test_solves_as_many_as_scipy(method):
     assert sum(r.solved for r in ours) >= sum(r.solved for r in theirs)
 
 
+@pytest.mark.parametrize("method", ["nelder-mead", "powell", "newuoa"])
+def test_claims_no_false_success(method):
+    """Among these is a fit whose valley ends in a staircase of rounding errors."""
+    assert not any(r.false_success for r in runs(method))
+
+
 def test_newuoa_needs_fewer_evaluations_than_nelder_mead_on_most():
     assert fewer_evaluations(runs("newuoa"), runs("nelder-mead")) > len(runs("newuoa")) / 2
