@@ -1,6 +1,6 @@
 """Batched, differentiable optimization in JAX."""
 
-from jaxopt_lite import derivatives, diagnostics, discrete, multiobjective
+from jaxopt_lite import derivatives, diagnostics, discrete, multiobjective, plot
 from jaxopt_lite.constrained import (
     SQP,
     AugmentedLagrangian,
@@ -180,6 +180,7 @@ __all__ = [
     "minimize_global",
     "minimize_scalar",
     "multiobjective",
+    "plot",
     "primal_dual",
     "prox",
     "quadprog",

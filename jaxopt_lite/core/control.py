@@ -90,3 +90,24 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: varying(select(condition, compute(), otherwise)),
         lambda: varying(otherwise),
     )
+
+
+def bounded_loop(
+    is_running: Callable[[T], Array], body: Callable[[T], T], init: T, limit: int, reversible: bool
+) -> T:
+    """Repeat `body` while `is_running`, at most `limit` times.
+
+    `reversible` gives the same result from a scan, whose memory in reverse mode grows with `limit`.
+    """
+    if reversible:
+
+        @jax.checkpoint
+        def if_running(state: T, _: None) -> tuple[T, None]:
+            return when(is_running(state), lambda: body(state), state), None
+
+        return scan(if_running, init, length=limit)[0]
+    return while_loop(
+        lambda carry: is_running(carry[0]) & (carry[1] < limit),
+        lambda carry: (body(carry[0]), carry[1] + 1),
+        (init, jnp.zeros((), jnp.int32)),
+    )[0]

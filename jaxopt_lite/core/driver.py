@@ -41,7 +41,7 @@ def solve(
     """Solve `problem` by `method`, and return a `problem.result_type`."""
     require_choice("diff", diff, ("implicit", "unroll"))
     tol = _checked_tol(method.default_tol(problem.dtype) if tol is None else tol, problem.dtype)
-    maxiter = _checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
+    maxiter = checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
     solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff)
     if problem.is_small and not (is_traced(leaves, tol) or is_staging()):
@@ -89,7 +89,8 @@ def _checked_tol(tol: Any, dtype: Any) -> Any:
     return tol.astype(dtype)
 
 
-def _checked_maxiter(maxiter: Any) -> int:
+def checked_maxiter(maxiter: Any) -> int:
+    """Return the user's iteration limit as an integer that the loop's counter can pass."""
     if is_traced(maxiter):
         raise TypeError("`maxiter` is traced: pass a Python integer, static under `jit`.")
     whole = isinstance(maxiter, numbers.Real) and float(maxiter).is_integer()

@@ -1,14 +1,21 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.core import advice, display
+from jaxopt_lite.core.inputs import is_traced
 from jaxopt_lite.core.status import MESSAGES, Status
+
+_NO_TUPLE = (
+    "Read its fields: for `popt, pcov = curve_fit(...)` write `fit = curve_fit(...)` and use "
+    "`fit.x` and `fit.cov`."
+)
 
 
 class History(NamedTuple):
@@ -43,6 +50,8 @@ class Multipliers(NamedTuple):
 class Result:
     """The outcome of a solve, or of a batch of them: an immutable pytree of arrays.
 
+    Index a batch as you would an array: `results[3]`, `results[~results.success]`.
+
     Attributes:
         x: The solution, shaped like the start. After a failure, the best finite point seen.
         fun: The function's value at `x`.
@@ -66,55 +75,63 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words; for a batch, a count of each status."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "`message` is made on the host: read it outside `jit` and `vmap`, or use `status`."
-            )
-        status = np.asarray(self.status)
+        status = self._on_host("message")
         if status.ndim == 0:
             return f"{Status(int(status)).name}: {MESSAGES[Status(int(status))]}"
-        counts = ((kind.name, np.count_nonzero(status == kind)) for kind in Status)
-        return ", ".join(f"{count:,} {name}" for name, count in counts if count) or "no problems"
+        counts = (f"{count:,} {kind.name}" for kind, count in display.status_counts(status))
+        return ", ".join(counts) or "no problems"
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each problem.
+
+        It has a column for each entry of `x` and `stderr`, named like `x[0]` or `stderr.rate`, and
+        one for each field that is a single number. `status` is by name.
+        """
+        self._on_host("to_frame")
+        return display.as_frame(self._fields())
 
     def __repr__(self) -> str:
-        rows = {field.name: getattr(self, field.name) for field in fields(self)}
-        text = {name: _summary(value) for name, value in rows.items() if value is not None}
-        # JAX also fills a result with tracers, shapes and axis specifications.
-        if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
-            text["status"] = self.message
-        width = max(map(len, text), default=0)
-        indent = "\n" + " " * (width + 4)
-        lines = (f"  {name:>{width}}: " + body.replace("\n", indent) for name, body in text.items())
-        return "\n".join([type(self).__name__, *lines])
+        message = self.message if self._has_statuses() else None
+        return display.as_text(type(self).__name__, self._fields(), message)
+
+    def _repr_html_(self) -> str | None:
+        if not self._has_statuses():
+            return None
+        return display.as_html(type(self).__name__, self._fields(), self.message)
+
+    def __getitem__(self, index: Any) -> Self:
+        if isinstance(index, str):
+            raise TypeError(f"A result is no dict: write `result.{index}`.")
+        parts = index if isinstance(index, tuple) else (index,)
+        if np.ndim(self.status) == 0:
+            raise TypeError(f"Only a batch of results can be indexed. {_NO_TUPLE}")
+        if any(part is Ellipsis for part in parts):
+            raise TypeError("The index of a result cannot hold `...`: write `:` for each axis.")
+        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        if not is_traced(index):
+            np.broadcast_to(0, np.shape(self.status))[index]  # JAX would clip an index out of range
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __iter__(self) -> NoReturn:
-        raise TypeError(
-            "A result does not unpack. Read its fields: for `popt, pcov = curve_fit(...)` write "
-            "`fit = curve_fit(...)` and use `fit.x` and `fit.cov`."
-        )
+        raise TypeError(f"A result does not unpack. {_NO_TUPLE}")
 
+    if not TYPE_CHECKING:  # or a checker would accept any name
 
-def _is_concrete(value: Any) -> bool:
-    return isinstance(value, Array | np.ndarray | np.generic) and not isinstance(
-        value, jax.core.Tracer
-    )
+        def __getattr__(self, name: str) -> NoReturn:
+            remedy = advice.for_field(name, [field.name for field in fields(self)])
+            raise AttributeError(f"`{type(self).__name__}` has no `{name}`. {remedy}")
 
+    def _fields(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
-class _Verbatim(str):
-    """Text that shows without quotes inside the `repr` of a container."""
+    def _has_statuses(self) -> bool:
+        """JAX also fills a result with tracers, shapes and axis specifications."""
+        return display.is_concrete(self.status) and bool(np.isin(self.status, list(Status)).all())
 
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def _summary(tree: Any) -> str:
-    """Show small arrays by value and large ones by shape."""
-
-    def show(leaf: Any) -> _Verbatim:
-        if not _is_concrete(leaf):
-            return _Verbatim(repr(leaf))
-        if leaf.size > 25:
-            return _Verbatim(f"{leaf.dtype}{list(leaf.shape)}")
-        return _Verbatim(np.array2string(np.asarray(leaf), precision=6))
-
-    return repr(jax.tree.map(show, tree))
+    def _on_host(self, name: str) -> np.ndarray:
+        if is_traced(self.status):
+            raise TypeError(
+                f"`{name}` is made on the host: use it outside `jit` and `vmap`, or read `status`."
+            )
+        return np.asarray(self.status)

@@ -54,17 +54,26 @@ def convergence_order(run: Any, solution: Any = None) -> float:
 def _errors(history: History, solution: Any) -> np.ndarray:
     """Return the size of each iterate's error or step, and NaN where it is lost in rounding."""
     if np.ndim(history.fun) != 1:
-        raise ValueError(
-            "`run` is a batch: pick one lane, with `jax.tree.map(lambda a: a[i], run)`."
-        )
-    count = len(history.fun)
-    iterates = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(history.x)])
-    eps, iterates = np.finfo(iterates.dtype).eps, iterates.astype(np.float64)
+        raise ValueError("`run` is a batch: pick one problem, with `result[i]`.")
+    points = iterates(history)
+    eps = np.finfo(points.dtype).eps
     if solution is None:
-        iterates, limit = iterates[:-1], iterates[1:]
+        points, errors = points[:-1], np.linalg.norm(np.diff(points.astype(float), axis=0), axis=1)
     else:
-        limit = ravel(as_arrays("solution", solution), np.float64)
-        if limit.size != iterates.shape[1]:
-            raise ValueError(f"`solution` has {limit.size} numbers, `x` has {iterates.shape[1]}.")
-    errors = np.linalg.norm(iterates - limit, axis=1)
-    return np.where(errors > _ROUNDINGS * eps * np.linalg.norm(iterates, axis=1), errors, np.nan)
+        errors = distances(history, solution)
+    sizes = np.linalg.norm(points.astype(float), axis=1)
+    return np.where(errors > _ROUNDINGS * eps * sizes, errors, np.nan)
+
+
+def iterates(history: History) -> np.ndarray:
+    """Return the iterates as flat vectors, on the last axis."""
+    shape = (*np.shape(history.fun), -1)
+    return np.concatenate([np.reshape(leaf, shape) for leaf in jax.tree.leaves(history.x)], -1)
+
+
+def distances(history: History, solution: Any) -> np.ndarray:
+    """Return each iterate's Euclidean distance from `solution`."""
+    points, limit = iterates(history), ravel(as_arrays("solution", solution), np.float64)
+    if limit.size != points.shape[-1]:
+        raise ValueError(f"`solution` has {limit.size} numbers, `x` has {points.shape[-1]}.")
+    return np.linalg.norm(points - limit, axis=-1)

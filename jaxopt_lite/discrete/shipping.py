@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxopt_lite.convex.data import MAX_ORDER, real_array
 from jaxopt_lite.core.control import fori_loop, full_precision, select, while_loop
-from jaxopt_lite.core.driver import _checked_maxiter
+from jaxopt_lite.core.driver import checked_maxiter
 from jaxopt_lite.core.inputs import is_traced, refuse_where, require_choice, solve_dtype
 from jaxopt_lite.core.manual_axes import restricted, varying_axes
 from jaxopt_lite.core.status import Status, first_status, has_solution
@@ -94,7 +94,7 @@ def transportation(
         )
     supply = _checked_amounts("supply", supply, table, 0)
     demand = _checked_amounts("demand", demand, table, 1)
-    limit = 100 + order**2 if maxiter is None else _checked_maxiter(maxiter)
+    limit = 100 + order**2 if maxiter is None else checked_maxiter(maxiter)
     return _ship(table, supply, demand, limit, start == "vogel")
 
 

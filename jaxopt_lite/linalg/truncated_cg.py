@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.linalg.bounded_loop import bounded_loop
+from jaxopt_lite.core.control import bounded_loop
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.linalg.trust_subproblem import to_boundary

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.linalg.bounded_loop import bounded_loop
+from jaxopt_lite.core.control import bounded_loop
 from jaxopt_lite.linalg.definite import factor_definite, is_unused, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import when
+from jaxopt_lite.core.control import bounded_loop, when
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.linalg.bounded_loop import bounded_loop
 from jaxopt_lite.linalg.definite import factor_definite, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.linesearch import Armijo

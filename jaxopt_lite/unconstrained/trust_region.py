@@ -9,8 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select, when
-from jaxopt_lite.linalg.bounded_loop import bounded_loop
+from jaxopt_lite.core.control import bounded_loop, select, when
 from jaxopt_lite.linalg.definite import restricted
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.trust_subproblem import length_along

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.control import bounded_loop
 from jaxopt_lite.derivative_free.newuoa.interpolation import Quadratic
 from jaxopt_lite.derivative_free.scene import ROUNDINGS, Scene, extent, hits
-from jaxopt_lite.linalg.bounded_loop import bounded_loop
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.linalg.truncated_cg import truncated_cg
 
