@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_lite.convex.method import ConvexMethod
@@ -29,9 +30,8 @@ def checked_qp(given: QP, cost: str, method: ConvexMethod) -> QP:
     _require_size(given, cost, method)
     named = {name: dense(value) for name, value in given._asdict().items() if value is not None}
     data = [value for name, value in named.items() if name not in ("lower", "upper")]
-    dtype = solve_dtype(
-        cost, [v for v in data if not np.iscomplexobj(v)], (given.lower, given.upper)
-    )
+    real = [leaf for leaf in jax.tree.leaves(data) if not np.iscomplexobj(leaf)]
+    dtype = solve_dtype(cost, real, (given.lower, given.upper))
     q = real_array(cost, given.q, dtype)
     if q.ndim != 1 or q.size == 0:
         raise ValueError(

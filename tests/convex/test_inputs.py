@@ -1,5 +1,6 @@
 """What the entry points accept, and how they refuse the rest."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -96,3 +97,10 @@ def test_a_setting_that_cannot_be_honoured_is_an_error():
 def test_bad_semidefinite_data_are_named(name, C, A, b):
     with pytest.raises(ValueError, match=f"`{name}`"):
         jl.sdp(C, A, b)
+
+
+def test_a_list_may_hold_traced_numbers():
+    def least(level):
+        return jl.quadprog([[level, 0], [0, level]], [0, 0], [[-1, -1]], [-level]).fun
+
+    assert jax.jit(least)(2.0) == pytest.approx(2.0)
