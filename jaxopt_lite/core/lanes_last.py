@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_lite.core.control import ANY_LANE, while_loop
+from jaxopt_lite.core.control import ANY_LANE
 from jaxopt_lite.core.fingerprint import primitive_names
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
@@ -132,7 +132,9 @@ def _repeat(params: Any, consts: list[_Value], init: list[_Value], lanes: int) -
         return carry[0] + 1, [_spread(value, lanes) for value in results]
 
     start = jnp.zeros((), jnp.int32), [_spread(value, lanes) for value in init]
-    return [_Value(a, True) for a in while_loop(lambda c: c[0] < params["length"], turn, start)[1]]
+    # `lax`'s own loop, since under `shard_map` the carry has to keep the types it was traced with.
+    _, last = lax.while_loop(lambda carry: carry[0] < params["length"], turn, start)
+    return [_Value(array, True) for array in last]
 
 
 def _is_small_product(eqn: Any, operands: list[_Value]) -> bool:
