@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxopt_lite.core.control import scan
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.linalg.definite import restricted
+from jaxopt_lite.linalg.gram_schmidt import back_substitute
 from jaxopt_lite.linesearch import StrongWolfe
 from jaxopt_lite.linesearch.rule import LineSearch
 from jaxopt_lite.unconstrained.descent import Descent, Line, steepest
@@ -15,15 +17,21 @@ from jaxopt_lite.unconstrained.iteration import Position
 from jaxopt_lite.unconstrained.method import require_count
 from jaxopt_lite.unconstrained.problem import Smooth
 
+# From this many variables `compact_product` is the faster. Batches of fewer gain from the loops.
+_LONG = 1000
+
 
 class Pairs(NamedTuple):
     """The latest steps and changes of gradient, in a ring, and how many there have been.
 
     The ring has a spare row, so that every step can write in place without reading.
+    `products[i, j]` is `steps[i] @ turns[j]`, if step `i` is not the newer. Only
+    `compact_product` needs them.
     """
 
     steps: Array
     turns: Array
+    products: Array | None
     stored: Array
 
 
@@ -63,21 +71,31 @@ class LBFGS(Descent):
     def first_memory(self, problem: Smooth) -> Pairs:
         """Return an empty ring."""
         rows = jnp.zeros((self.memory + 1, problem.request.size), problem.dtype)
-        return Pairs(rows, rows, jnp.zeros((), jnp.int32))
+        is_compact = problem.request.size >= _LONG and not self.takes_bounds
+        products = jnp.zeros((len(rows), len(rows)), problem.dtype) if is_compact else None
+        return Pairs(rows, rows, products, jnp.zeros((), jnp.int32))
 
     def learn(self, position: Position, memory: Pairs) -> Pairs:
         """Remember the last move, if it met positive curvature."""
         step, turn = position.move.step, position.move.turn
         spare = memory.stored % (self.memory + 1)
+        steps = lax.dynamic_update_index_in_dim(memory.steps, step, spare, 0)
+        products, curvature = memory.products, step @ turn
+        if products is not None:
+            products = lax.dynamic_update_index_in_dim(products, steps @ turn, spare, 1)
+            curvature = products[spare, spare]
         return Pairs(
-            lax.dynamic_update_index_in_dim(memory.steps, step, spare, 0),
+            steps,
             lax.dynamic_update_index_in_dim(memory.turns, turn, spare, 0),
-            jnp.where(position.anew, 0, memory.stored + (position.moved & (step @ turn > 0))),
+            products,
+            jnp.where(position.anew, 0, memory.stored + (position.moved & (curvature > 0))),
         )
 
     def direction(self, position: Position, memory: Pairs, last: Line) -> Array:
         """Return the quasi-Newton step."""
-        return -two_loop(position, memory, last.rate, position.free)
+        if memory.products is None:
+            return -two_loop(position, memory, last.rate, position.free)
+        return -compact_product(position, memory, last.rate)
 
 
 @register("minimize")
@@ -117,8 +135,34 @@ class LBFGSB(LBFGS):
         return jnp.where(inside, -two_loop(position, memory, last.rate, inside), step)
 
 
+def compact_product(position: Position, pairs: Pairs, rate: Array) -> Array:
+    """Multiply the gradient by the inverse Hessian that the pairs imply.
+
+    Each loop of the two-loop recursion is a triangular solve with the pairs' products. That leaves
+    four matrix products on long vectors, which take half of the loops' time.
+    """
+    assert pairs.products is not None
+    rows = jnp.arange(len(pairs.steps), dtype=jnp.int32)
+    ring = (pairs.stored + 1 + rows) % len(rows)  # from the oldest row to the newest, and the spare
+    usable = (rows < len(rows) - 1) & (rows >= len(rows) - 1 - pairs.stored)
+    triangle = jnp.triu(restricted(pairs.products[ring][:, ring], usable))
+
+    def along(vectors: Array, vector: Array) -> Array:
+        return jnp.where(usable, (vectors @ vector)[ring], 0)
+
+    def combine(vectors: Array, weights: Array) -> Array:
+        return weights[(rows - ring[0]) % len(rows)] @ vectors
+
+    first = back_substitute(triangle, along(pairs.steps, position.gradient))
+    vector = position.gradient - combine(pairs.turns, first)
+    vector = rate * position.scale * (position.scale * vector)
+    left = jnp.diagonal(triangle) * first - along(pairs.turns, vector)
+    second = back_substitute(jnp.flip(triangle.T), jnp.flip(left))
+    return vector + combine(pairs.steps, jnp.flip(second))
+
+
 def two_loop(position: Position, pairs: Pairs, rate: Array, free: Array) -> Array:
-    """Multiply the gradient by the inverse Hessian that the pairs imply in the `free` variables."""
+    """Do the same in the `free` variables, by the two-loop recursion."""
     rows = len(pairs.steps)
 
     def pair(age: Array) -> tuple[Array, Array]:

@@ -145,3 +145,23 @@ def test_a_dense_method_refuses_a_million_variables(method):
 def test_an_error_names_the_remedy(fun, options, remedy):
     with pytest.raises((ValueError, TypeError), match=remedy):
         jl.minimize(fun, np.zeros(2), **options)
+
+
+def test_a_long_lbfgs_step_follows_the_bfgs_formula_on_the_latest_pairs():
+    n, memory = 1000, 3
+    weights = np.linspace(1, 30, n)
+
+    def fun(x):
+        return jnp.sum(weights * (jnp.exp(x) - 2 * x))
+
+    result = jl.minimize(fun, np.zeros(n), method=jl.LBFGS(memory=memory), maxiter=8, history=True)
+    x = np.asarray(result.history.x)
+    gradients = weights * (np.exp(x) - 2)
+    steps, turns = np.diff(x, axis=0), np.diff(gradients, axis=0)
+    for k in (1, 2, 7):  # before the ring is full, and after it has wrapped
+        inverse = np.eye(n) * (steps[k - 1] @ turns[k - 1]) / (turns[k - 1] @ turns[k - 1])
+        for s, y in list(zip(steps[:k], turns[:k], strict=True))[-memory:]:
+            shift = np.eye(n) - np.outer(s, y) / (s @ y)
+            inverse = shift @ inverse @ shift.T + np.outer(s, s) / (s @ y)
+        direction = -inverse @ gradients[k]
+        assert_allclose(steps[k] / steps[k, 0], direction / direction[0], rtol=1e-6, atol=1e-6)
