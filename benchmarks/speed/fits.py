@@ -1,5 +1,6 @@
 """Batched fits beside jaxopt and optimistix."""
 
+from bisect import bisect_left
 from functools import partial
 
 import jax
@@ -12,10 +13,13 @@ import jaxopt_lite as jl
 from benchmarks.sets.simulated import gpufit_spots, workloads
 from benchmarks.speed.timing import Row, compiled, fastest, forms, race, require
 
-FITS = 32_768
+FITS, SAMPLE = 32_768, 4096
 # Each solver runs at the loosest tolerance at which this share of fits reaches the least cost.
 TOLERANCES = 10.0 ** np.arange(-1, -8.5, -0.5)
 SHARE = 0.999
+# A peer also gets the lowest iteration limit that keeps the share, since it waits for its slowest
+# lane. Without one, a few fits that rounding keeps from stopping make it up to 20 times slower.
+LIMITS = (5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 48, 64, 100, 200)
 SAME_COST = {"float64": 1e-6, "float32": 1e-4}
 
 
@@ -54,28 +58,40 @@ def share_at(work, parameters, least):
     return np.mean(costs(work, parameters) <= limit)
 
 
-def from_start(solver, work, tol):
-    return partial(solver, work, tol, 200, p0=jnp.asarray(work.p0))
+def from_start(solver, work, tol, maxiter=LIMITS[-1]):
+    return partial(solver, work, tol, maxiter, p0=jnp.asarray(work.p0))
 
 
 def loosest(solver, work, least):
-    """Return the solver at its loosest tolerance that reaches `least` on a sample, or its best."""
+    """Return the loosest tolerance that reaches `least` on a sample, or the best; and its share."""
     sample = jax.jit(lambda tol, ys: jax.vmap(from_start(solver, work, tol))(ys))
     shares = []
     for tol in TOLERANCES.tolist():
-        shares.append(share_at(work, sample(tol, work.ys[:4096]), least))
+        shares.append(share_at(work, sample(tol, work.ys[:SAMPLE]), least))
         if shares[-1] >= SHARE:
             break
-    return from_start(solver, work, TOLERANCES[np.argmax(shares)].item())
+    return TOLERANCES[np.argmax(shares)].item(), min(max(shares), SHARE)
+
+
+def tuned(peer, work, least):
+    """Return a peer at its loosest tolerance, and then at its lowest iteration limit."""
+    tol, share = loosest(peer, work, least)
+
+    def suffices(maxiter):
+        solve = jax.jit(jax.vmap(from_start(peer, work, tol, maxiter)))
+        return share_at(work, solve(work.ys[:SAMPLE]), least) >= share
+
+    return from_start(peer, work, tol, LIMITS[bisect_left(LIMITS[:-1], True, key=suffices)])
 
 
 def compare(name, work):
     """Return a row, and our leads: at equal cost and by default, over plain and tiled peers."""
     entrants = {"default": compiled(jax.vmap(from_start(ours, work, None)), work.ys)}
     least = costs(work, entrants["default"].run())
-    entrants["equal"] = compiled(jax.vmap(loosest(ours, work, least)), work.ys)
+    tol, _ = loosest(ours, work, least)
+    entrants["equal"] = compiled(jax.vmap(from_start(ours, work, tol)), work.ys)
     for label, solver in PEERS.items():
-        entrants |= forms(label, loosest(solver, work, least), work.ys)
+        entrants |= forms(label, tuned(solver, work, least), work.ys)
     times = race(entrants)
     least = np.fmin.reduce([costs(work, timed.answer) for timed in times.values()])
     for key, timed in times.items():
