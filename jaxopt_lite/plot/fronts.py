@@ -60,9 +60,7 @@ def radar(
     """
     values, names = _objectives(points, names)
     if len(names) < 3:
-        raise ValueError(
-            f"`points` must have over 2 objectives, not {len(names)}: use `pareto`."
-        )
+        raise ValueError(f"`points` must have over 2 objectives, not {len(names)}: use `pareto`.")
     if labels is not None and len(labels) != len(values):
         raise ValueError(f"`labels` must have one entry for each of the {len(values)} points.")
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
