@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained, count
 from jaxopt_lite.constrained.sequential import SequentialMethod, Stage
-from jaxopt_lite.constrained.settings import require_growth, require_positive, require_share
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_growth, require_positive, require_share
 from jaxopt_lite.unconstrained.request import Request
 
 # Past this many variables, factoring costs more than conjugate gradients usually do.

@@ -9,9 +9,9 @@ from jax import Array
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained
 from jaxopt_lite.constrained.sequential import SequentialMethod, Stage, quadratic_change
-from jaxopt_lite.constrained.settings import require_positive, require_share
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_positive, require_share
 
 # A violated inequality is drawn this far inside, in its typical changes, at a weight of 1.
 _INSET = 0.3

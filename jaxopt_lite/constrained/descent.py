@@ -130,7 +130,7 @@ def primal_step(
     diagonal = walls + jnp.finfo(walls.dtype).eps ** 0.75 * jnp.diagonal(squares)
     matrix, steady = here.model.hessian + squares, lax.stop_gradient(slope)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         count, shift, free = carry[:3]
         raised = jnp.diag(jnp.where(free, diagonal + shift * metric, 1))
         inverse, definite = inverse_factor(restricted(matrix, free) + raised)

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained
 from jaxopt_lite.constrained.sequential import Sequence, SequentialMethod, Stage
-from jaxopt_lite.constrained.settings import require_positive
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_positive
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.saddle_point import compliances, curvatures
 

@@ -13,9 +13,9 @@ from jaxopt_lite.constrained.iteration import Attempt, ConstrainedMethod, Propos
 from jaxopt_lite.constrained.model import Model
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained
-from jaxopt_lite.constrained.settings import require_positive
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_positive
 from jaxopt_lite.linalg.saddle_point import Shifts, next_damping
 
 _PUSH = 0.01  # how far inside its bounds a start is put, as a share of the nearest length

@@ -11,10 +11,10 @@ from jaxopt_lite.constrained.merit_search import MeritSearch, Search
 from jaxopt_lite.constrained.position import Position
 from jaxopt_lite.constrained.problem import Constrained
 from jaxopt_lite.constrained.sequential import Sequence, SequentialMethod, Stage
-from jaxopt_lite.constrained.settings import require_growth, require_positive
 from jaxopt_lite.constrained.subproblem import Step, elastic_size
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_growth, require_positive
 from jaxopt_lite.unconstrained.request import Request
 
 _FIRST_PRICE = 10.0  # in units of the objective's and the rows' typical changes

@@ -19,6 +19,7 @@ from jaxopt_lite.core.inputs import (
     require_finite,
     solve_dtype,
 )
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.unconstrained.minimize import minimize
 from jaxopt_lite.unconstrained.results import MinimizeResult
 
@@ -138,8 +139,7 @@ def control(
             require_callable(name, function)
     require_choice("shooting", shooting, ("single", "multiple"))
     require_choice("integrator", integrator, _INTEGRATORS)
-    if not isinstance(substeps, int) or substeps < 1:
-        raise ValueError(f"`substeps` must be a whole number, 1 or more, not {substeps!r}.")
+    require_count("substeps", substeps)
     least_time = running_cost is None and terminal_cost is None
     if least_time and not free_time:
         raise ValueError(

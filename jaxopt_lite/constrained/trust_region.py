@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxopt_lite.constrained.iteration import Attempt, ConstrainedMethod, Proposal
 from jaxopt_lite.constrained.position import Position
-from jaxopt_lite.constrained.settings import require_positive
 from jaxopt_lite.constrained.subproblem import (
     Convex,
     Step,
@@ -19,6 +18,7 @@ from jaxopt_lite.constrained.subproblem import (
     elastic_size,
 )
 from jaxopt_lite.core.control import select
+from jaxopt_lite.core.settings import require_positive
 from jaxopt_lite.linalg.saddle_point import Shifts
 from jaxopt_lite.unconstrained.request import Request
 

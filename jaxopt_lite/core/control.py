@@ -30,8 +30,8 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return precise
 
 
-def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    """Choose between two pytrees by one scalar condition."""
+def select(condition: ArrayLike, if_true: Any, if_false: T) -> T:
+    """Choose between two pytrees by one scalar condition. `if_true` may hold Python numbers."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 

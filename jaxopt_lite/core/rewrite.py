@@ -1,6 +1,7 @@
 """Rewrites of a traced function. Each keeps what it computes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxopt_lite.core.manual_axes import varying
 
 T = TypeVar("T")
+
+Apply = Callable[[list[Any]], list[Any]]
+"""Performs an operation on the operands given."""
 
 
 def hoist_literals(jaxpr: Jaxpr, consts: list[Any]) -> tuple[Jaxpr, list[Any]]:
@@ -36,8 +40,7 @@ def make_varying(jaxpr: Jaxpr, consts: list[Any], args: list[Any]) -> tuple[Jaxp
     retraced: list[Any] = []
 
     def retrace(*values: Any) -> None:
-        replay = jax.make_jaxpr(lambda *marked: _replay(jaxpr, marked))
-        retraced.append(replay(*varying(values)))
+        retraced.append(jax.make_jaxpr(partial(replay, jaxpr))(varying(values)))
 
     jax.eval_shape(retrace, *inputs)
     new, count = retraced[0].jaxpr, len(consts)
@@ -47,15 +50,24 @@ def make_varying(jaxpr: Jaxpr, consts: list[Any], args: list[Any]) -> tuple[Jaxp
     return rewritten, [*retraced[0].consts, *consts]
 
 
-def _replay(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr with every operand varying, and without its own casts to that effect."""
+def replay(
+    jaxpr: Jaxpr,
+    inputs: Sequence[Any],
+    rule: Callable[[str, list[Any], Apply], list[Any]] = lambda _, operands, apply: apply(operands),
+) -> list[Any]:
+    """Evaluate a jaxpr by `rule(primitive, operands, apply)`, with every operand varying.
 
-    def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    The rule sees inside `jit`, but not inside loops, branches or functions with custom rules.
+    """
+
+    def perform(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if eqn.primitive.name == "jit":
             inner = eqn.params["jaxpr"]
-            return _replay(inner.jaxpr, [*inner.consts, *operands])
-        marked = varying(operands)
-        return marked if eqn.primitive.name == "pvary" else evaluate(jaxpr, eqn, marked)
+            return replay(inner.jaxpr, [*inner.consts, *operands], rule)
+        return operands if eqn.primitive.name == "pvary" else evaluate(jaxpr, eqn, operands)
+
+    def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        return rule(eqn.primitive.name, varying(operands), partial(perform, eqn))
 
     return varying(interpret(jaxpr, inputs, lambda value: value, apply))
 

@@ -1,7 +1,6 @@
 """`solve_batch`: a batch of any length, in chunks, over all devices."""
 
 import math
-import numbers
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -22,6 +21,7 @@ from jaxopt_lite.core.inputs import (
     require_callable,
 )
 from jaxopt_lite.core.platform import chunk_rows
+from jaxopt_lite.core.settings import require_count
 
 _AXIS = "solve_batch"
 _CACHED_BATCHES = 16
@@ -134,8 +134,7 @@ def _columns(batched: tuple[Any, ...]) -> tuple[list[_Column], Any, int]:
 def _chunk_size(given: Any, columns: list[_Column], count: int, devices: int) -> int:
     """Return the number of rows in every chunk, which the devices divide."""
     if given is not None:
-        if not isinstance(given, numbers.Integral) or given < 1:
-            raise ValueError(f"`chunk_size` must be a whole number, 1 or more, not {given!r}.")
+        require_count("chunk_size", given)
         return devices * math.ceil(min(int(given), max(count, 1)) / devices)
     row = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
     chunks = math.ceil(max(count, 1) / (devices * chunk_rows(row)))

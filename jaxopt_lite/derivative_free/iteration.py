@@ -15,12 +15,13 @@ from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.derivative_free import audit
 from jaxopt_lite.derivative_free.problem import Measured, Sampled
 from jaxopt_lite.derivative_free.scene import Sample, Scene, along_axes, fitted, room
 from jaxopt_lite.derivative_free.stencil import evaluations
-from jaxopt_lite.unconstrained.method import MinimizeMethod, require_count
+from jaxopt_lite.unconstrained.method import MinimizeMethod
 from jaxopt_lite.unconstrained.request import Request
 
 # A search that has cost this many stencils is audited, and so gets new directions.
@@ -96,8 +97,8 @@ class DerivativeFree(MinimizeMethod):
         step, restarts = self.initial_step, self.restarts
         if not isinstance(step, numbers.Real) or not 0 < step < math.inf:
             raise ValueError(f"`initial_step` must be a positive Python number, not {step!r}.")
-        if restarts is not None and (not isinstance(restarts, numbers.Integral) or restarts < 0):
-            raise ValueError(f"`restarts` must be a whole number, 0 or more, not {restarts!r}.")
+        if restarts is not None:
+            require_count("restarts", restarts, 0)
         if self.maxfev is not None:
             require_count("maxfev", self.maxfev)
 

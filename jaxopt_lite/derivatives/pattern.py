@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.program import is_inexact
-from jaxopt_lite.derivatives.interpreter import Apply, interpret
+from jaxopt_lite.core.rewrite import Apply, replay
 
 # Detection works on this many numbers at a time.
 _CHUNK = 2**22
@@ -27,7 +27,7 @@ def detect(linear: Callable[[Array], Array], like: Array) -> tuple[np.ndarray, n
     @jax.vmap
     def reached(index: Array) -> Array:
         seed = jnp.where(jnp.arange(like.size) == index, jnp.nan, jnp.zeros_like(like))
-        return jnp.isnan(interpret(closed.jaxpr, [*closed.consts, seed], _all_cases)[0])
+        return jnp.isnan(replay(closed.jaxpr, [*closed.consts, seed], _all_cases)[0])
 
     size = like.size
     width = min(size, max(1, _CHUNK // max(size, closed.out_avals[0].size)))

@@ -1,6 +1,5 @@
 """Branch and bound on linear relaxations."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.discrete.branching import Pseudocosts, divided, narrowed
 from jaxopt_lite.discrete.dual_simplex import Vertex, reoptimize
@@ -82,9 +82,8 @@ class BranchAndBound(Method):
     capacity: int | None = None
 
     def __post_init__(self) -> None:
-        capacity = self.capacity
-        if capacity is not None and not (isinstance(capacity, numbers.Integral) and capacity >= 2):
-            raise ValueError(f"`capacity` must be a whole number, 2 or more, not {capacity!r}.")
+        if self.capacity is not None:
+            require_count("capacity", self.capacity, 2)
 
     def default_tol(self, dtype: Any) -> float:
         """Return 1e-9 in float64 and 1e-5 in float32, a little above the error of a bound."""

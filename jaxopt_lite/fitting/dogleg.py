@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.fitting.gain import GOOD_GAIN, POOR_GAIN
 from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.position import Position
@@ -48,8 +49,7 @@ class Dogleg(FittingMethod):
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.radius < float("inf"):
-            raise ValueError(f"`radius` must be positive and finite, not {self.radius}.")
+        require_between("radius", self.radius, 0, float("inf"))
 
     def first_control(self, dtype: Any) -> Region:
         """Leave the radius open until the residuals are known."""

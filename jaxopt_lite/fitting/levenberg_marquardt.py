@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.fitting.gain import MIN_GAIN, POOR_GAIN
 from jaxopt_lite.fitting.iteration import FittingMethod, fits_densely
 from jaxopt_lite.fitting.position import Position
@@ -67,8 +68,7 @@ class LevenbergMarquardt(FittingMethod):
 
     def __post_init__(self) -> None:
         require_choice("scaling", self.scaling, ("marquardt", "levenberg"))
-        if not 0 < self.damping < float("inf"):
-            raise ValueError(f"`damping` must be positive and finite, not {self.damping}.")
+        require_between("damping", self.damping, 0, float("inf"))
 
     def is_matrix_free(self, variables: int, residuals: int) -> bool:
         """Go matrix-free when asked to, or when the problem is large."""

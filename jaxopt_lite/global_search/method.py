@@ -11,8 +11,9 @@ from jax import Array
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.problem import Landscape
-from jaxopt_lite.unconstrained.method import MinimizeMethod, require_count
+from jaxopt_lite.unconstrained.method import MinimizeMethod
 
 
 @dataclass(frozen=True)

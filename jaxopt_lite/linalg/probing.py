@@ -1,4 +1,4 @@
-"""The sizes of a matrix's rows, from a few products with it."""
+"""Vectors without pattern, and the sizes of a matrix's rows from a few products with them."""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,16 @@ def scattered(shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
         bits *= jnp.uint32(factor)
         bits ^= bits >> 15
     return ((bits.astype(dtype) / 2.0**31 - 1) * 3**0.5).reshape(shape)
+
+
+def signed(x: Array, seed: Array | int = 0) -> Array:
+    """Return numbers of either sign and of sizes from 1/2 to 1, by hashing their positions."""
+    bits = jnp.arange(1, len(x) + 1, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * len(x)
+    for _ in range(2):
+        bits = bits * jnp.uint32(2654435761)  # Knuth's multiplier: 2^32 over the golden ratio
+        bits ^= bits >> 15
+    uniform = (bits >> 8).astype(x.dtype) / 2**24
+    return jnp.where(uniform < 0.5, uniform - 1, uniform)
 
 
 def row_norms(operator: Operator, scale: Array) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.linesearch.interpolation import extrapolate, interpolate
-from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, meets_armijo, require_between
+from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, meets_armijo
 
 
 @dataclass(frozen=True)

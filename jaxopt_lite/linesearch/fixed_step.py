@@ -7,7 +7,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, require_between
+from jaxopt_lite.core.settings import require_between
+from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -108,11 +108,3 @@ class LineSearch(ABC):
 def meets_armijo(trial: Trial, decrease: float) -> Array:
     """Say whether the objective fell by the share `decrease` of the linear prediction."""
     return trial.change <= decrease * jnp.minimum(trial.linear, 0)
-
-
-def require_between(name: str, value: Any, low: float, high: float) -> None:
-    """Refuse a setting outside an open interval."""
-    if not (isinstance(value, int | float) or getattr(value, "__hash__", None)):
-        raise TypeError(f"`{name}` is a setting, so it must be a Python number, not an array.")
-    if isinstance(value, str) or value is None or not low < value < high:
-        raise ValueError(f"`{name}` must lie strictly between {low} and {high}, not {value!r}.")

@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, meets_armijo, require_between
+from jaxopt_lite.core.settings import require_between
+from jaxopt_lite.linesearch.rule import LineSearch, Search, Trial, meets_armijo
 
 
 @dataclass(frozen=True)

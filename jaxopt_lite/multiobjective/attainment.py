@@ -87,7 +87,7 @@ def attain(
         return problem.constraint("eq", z["x"])
 
     first = jnp.max(safe_divide(problem.at_start() - goals, jnp.asarray(weights), -jnp.inf))
-    lifted = {
+    lifted: dict[str, Any] = {
         name: {"x": options[name]} for name in ("lower", "upper") if options.get(name) is not None
     }
     lifted |= {"eq": None if options.get("eq") is None else eq, "leq": leq, "has_aux": True}

@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.layout import ravel
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.multiobjective.attainment import attain
 from jaxopt_lite.multiobjective.dominance import non_dominated
 from jaxopt_lite.multiobjective.objectives import Objectives
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult, ParetoFront
 from jaxopt_lite.multiobjective.scalarization import sums
-from jaxopt_lite.unconstrained.method import require_count
 
 # The weight, in units of their ranges, of the objectives that a solve would otherwise not care
 # about. It breaks ties, so that no point is left that one of them could improve for free.
@@ -69,7 +69,7 @@ def pareto_front(
     places = lax.stop_gradient(jax.vmap(lambda x: ravel(x, problem.start.dtype))(ends.x))
 
     @full_precision
-    def solve(shares: Array) -> MultiobjectiveResult:
+    def solve(shares: Any) -> MultiobjectiveResult:
         start = (1 - _TOWARD_START) * (shares @ places) + _TOWARD_START * problem.start
         # From a range below the goal, the level is near 1 and so has a size to be measured by.
         goals = shares @ corners - ranges

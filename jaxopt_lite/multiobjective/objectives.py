@@ -125,12 +125,13 @@ class Objectives:
             values, aux = self(x)
             return combine(values), (values, aux)
 
-        bound = {
+        bound: dict[str, Any] = {
             name: lambda x, name=name: self.constraint(name, x)
             for name in ("eq", "leq")
             if self.options.get(name) is not None
         }
-        return minimize(scalar, self.x0, **(self.options | bound | changes | {"has_aux": True}))
+        options: dict[str, Any] = self.options | bound | changes | {"has_aux": True}
+        return minimize(scalar, self.x0, **options)
 
     def _traced(self) -> Program:
         return trace("fun", lambda x: self(self.layout.unravel(x))[0], self.start)

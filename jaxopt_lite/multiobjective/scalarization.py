@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.inputs import namespace
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.core.status import Status
-from jaxopt_lite.linesearch.rule import require_between
 from jaxopt_lite.multiobjective.objectives import Objectives, reported
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult
 from jaxopt_lite.unconstrained import MinimizeResult

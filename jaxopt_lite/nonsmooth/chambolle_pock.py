@@ -12,8 +12,8 @@ from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.nonsmooth.saddle import Saddle
-from jaxopt_lite.nonsmooth.sizes import scattered
 from jaxopt_lite.unconstrained.record import precision
 
 _POWER_STEPS = 40
@@ -155,7 +155,7 @@ def _first_steps(problem: Saddle) -> tuple[Steps, Array]:
         return back, norm, carry[2] & ~(jnp.abs(back @ v - norm) > precision(v) ** 0.25 * norm)
 
     zero = jnp.zeros((), problem.dtype)
-    start = scattered(problem.x0), zero, jnp.asarray(True)
+    start = signed(problem.x0), zero, jnp.asarray(True)
     _, norm, linear = fori_loop(0, _POWER_STEPS, improve, start)
     norm = jnp.where(norm > 0, _MARGIN * norm, 1)
     convexity = zero if problem.convexity is None else problem.convexity(problem.x0)

@@ -3,20 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.linalg import probing
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.unconstrained.oracle import typical_size
 from jaxopt_lite.unconstrained.record import precision
 from jaxopt_lite.unconstrained.request import Request
 
 _NUDGE = 0.1
 _GROWN, _STILL_FALLING = 10, 0.01
-
-
-def scattered(x: Array, row: Array | int = 0, rows: int = 1) -> Array:
-    """Return one of `rows` fixed vectors like `x`, of either sign and of sizes from 1/2 to 1."""
-    numbers = probing.scattered((rows, len(x)), x.dtype)[row] / 3**0.5
-    return (jnp.where(numbers < 0, -1, 1) + numbers) / 2
 
 
 def start_size(request: Request) -> Array:
@@ -33,7 +27,7 @@ def local_sizes(request: Request, x: Array) -> Array:
 
 def beside(request: Request, x: Array) -> Array:
     """Return a point near `x`. Its subgradient shows how much each variable can matter."""
-    return request.project(x + _NUDGE * local_sizes(request, x) * scattered(x))
+    return request.project(x + _NUDGE * local_sizes(request, x) * signed(x))
 
 
 def runaway(request: Request, x: Array, slope: Array, gain: Array) -> Array:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.nonsmooth.sizes import runaway, scattered
+from jaxopt_lite.linalg.probing import signed
+from jaxopt_lite.nonsmooth.sizes import runaway
 from jaxopt_lite.unconstrained.oracle import typical_size
 from jaxopt_lite.unconstrained.record import ROUNDINGS, precision
 from jaxopt_lite.unconstrained.stopping import Scene
@@ -45,7 +46,7 @@ class Soundings(NamedTuple):
     def place(self, scene: Scene) -> Array:
         """Return where to sound next."""
         x = scene.point.x
-        shift = self._distance(scene) * self._size(scene) * scattered(x, self.left - 1, _count(x))
+        shift = self._distance(scene) * self._size(scene) * signed(x, self.left)
         inside = scene.request.project(x + shift) == x + shift
         return scene.request.project(jnp.where(inside, x + shift, x - shift))
 

@@ -11,9 +11,9 @@ from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.linalg.norms import stable_norm
-from jaxopt_lite.linesearch.rule import require_between
 from jaxopt_lite.nonsmooth.kinked import Kinked
 from jaxopt_lite.nonsmooth.proximal_point import BLUR, BundleMethod
 from jaxopt_lite.nonsmooth.proximal_steps import Descent, descend, optimality, planned

@@ -76,9 +76,9 @@ def fit(
     else:
         warn("`result` has no finite covariance, so the fit is drawn without a band.")
 
-    below, points = panel_below(ax, "residuals"), {"fmt": ".", "color": colour, "linewidth": 0.7}
-    ax.errorbar(x, y, bars, **points)
-    below.errorbar(x, y - np.asarray(curve(best, x)), bars, **points)
+    below = panel_below(ax, "residuals")
+    for panel, points in ((ax, y), (below, y - np.asarray(curve(best, x)))):
+        panel.errorbar(x, points, bars, fmt=".", color=colour, linewidth=0.7)
     below.axhline(0, color="0.5", linewidth=0.8)
     below.set_ylabel("residual")
     if label is not None:

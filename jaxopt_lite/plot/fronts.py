@@ -31,10 +31,10 @@ def pareto(points: Any, names: Sequence[str] | None = None, *, ax: "Axes | None"
         raise ValueError(f"`points` must have 2 or 3 objectives, not {len(names)}: use `radar`.")
     solved = np.reshape(points.success, (-1, 1)) if isinstance(points, Result) else True
     efficient = np.asarray(non_dominated(np.where(solved, values, np.nan)))
-    ax, best = axes(ax), values[efficient].T
+    ax, best, rest = axes(ax), values[efficient].T, values[~efficient].T
     if not efficient.all():
-        ax.scatter(*values[~efficient].T[:2], s=14, facecolors="none", edgecolors="0.6")
-    dots = ax.scatter(*best[:2], s=20, c=best[2] if len(names) == 3 else None)
+        ax.scatter(rest[0], rest[1], s=14, facecolors="none", edgecolors="0.6")
+    dots = ax.scatter(best[0], best[1], s=20, c=best[2] if len(names) == 3 else None)
     if len(names) == 3:
         ax.figure.colorbar(dots, ax=ax, label=names[2])
     ax.set(xlabel=names[0], ylabel=names[1])

@@ -52,7 +52,7 @@ def convergence(
     drawn = np.concatenate([np.ravel(line.get_ydata()) for line in ax.lines])
     is_positive = np.any(drawn > 0) and not np.any(drawn < 0)
     ax.set_yscale("log" if is_positive else "linear")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="iteration", ylabel=quantity)
     if isinstance(results, Mapping):
         ax.legend()
@@ -149,7 +149,7 @@ def _window(points: np.ndarray, xlim: Any, ylim: Any) -> np.ndarray:
     spans = np.where(high > low, high - low, np.maximum(np.abs(high), 1))
     fitted = np.stack([low - spans / 5, high + spans / 5], axis=1)
     limits = (fitted[k] if given is None else given for k, given in enumerate((xlim, ylim)))
-    return np.stack(np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits)))
+    return np.stack(np.meshgrid(*(np.linspace(a, b, _GRID) for a, b in limits)))
 
 
 def _contours(ax: "Axes", grid: np.ndarray, values: np.ndarray) -> None:

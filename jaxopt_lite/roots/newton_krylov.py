@@ -1,6 +1,5 @@
 """The Newton-Krylov method."""
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -14,6 +13,7 @@ from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.iteration import NO_GAIN, Move, NewtonLike, Plan, Point
 from jaxopt_lite.roots.problem import Equations
@@ -65,8 +65,7 @@ class NewtonKrylov(NewtonLike):
     preconditioner: Callable[[Any, Any], Any] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.restart, numbers.Integral) or self.restart < 1:
-            raise ValueError(f"`restart` must be a whole number, 1 or more, not {self.restart!r}.")
+        require_count("restart", self.restart)
         if self.preconditioner is not None:
             require_callable("preconditioner", self.preconditioner)
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxopt_lite.core.layout import ravel
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.derivatives.interpreter import Apply, interpret
+from jaxopt_lite.core.rewrite import Apply, replay
 from jaxopt_lite.roots.problem import Equations
 
 # Disturbances may cancel within one run by chance, but hardly within all of these.
@@ -59,7 +59,7 @@ def tolerated(problem: Equations, x: Array, share: Array, sizes: Array) -> tuple
 
             moved = problem.project(x + amount * sizes * scatter(x.shape, index, 0, x.dtype))
             inputs = [*problem.function.consts, *jax.tree.leaves(problem.unravel(moved))]
-            return ravel(interpret(problem.function.code.jaxpr, inputs, rule), x.dtype)
+            return ravel(replay(problem.function.code.jaxpr, inputs, rule), x.dtype)
 
         amount = varying(jnp.where(index == 0, 0, share))
         if problem.function.code.forward:

@@ -1,6 +1,5 @@
 """Global minimization on an interval, by branch and bound."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +12,7 @@ from jaxopt_lite.core.control import select
 from jaxopt_lite.core.inputs import is_traced
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count, require_positive
 from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.scalar.bracket import Bracket, End
@@ -90,10 +90,8 @@ class Lipschitz(ScalarMethod):
             )
         if self.constant is not None:
             object.__setattr__(self, "constant", float(self.constant))  # an array has no hash
-            if not 0 < self.constant < np.inf:
-                raise ValueError(f"`constant` must be positive and finite, not {self.constant}.")
-        if not isinstance(self.capacity, numbers.Integral) or self.capacity <= _SURVEY:
-            raise ValueError(f"`capacity` must be a whole number above {_SURVEY}.")
+            require_positive(constant=self.constant)
+        require_count("capacity", self.capacity, _SURVEY + 1)
 
     def check(self, problem: Univariate) -> None:
         """Refuse an interval without ends."""

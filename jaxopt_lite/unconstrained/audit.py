@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxopt_lite.core.control import select, when
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.unconstrained.oracle import hessian_product, typical_size
 from jaxopt_lite.unconstrained.record import ROUNDINGS, Move, precision
 from jaxopt_lite.unconstrained.stopping import Remainder, Scene, Verdict, is_rounding, optimality
@@ -94,7 +95,7 @@ def _refine(scene: Scene, newton: Newton, products: Array, stalled: Array) -> tu
     """Use one product with the Hessian, and say whether the estimate is final."""
     x, gradient, eps = scene.point.x, scene.gradient, precision(scene.tol)
     size = typical_size(scene.request, scene.record.reach)
-    sounding = jnp.where(products == 0, x, size) * _scattered(x, products)
+    sounding = jnp.where(products == 0, x, size) * signed(x, products)
     vector = jnp.where(scene.free, jnp.where(products < _SOUNDINGS, sounding, newton.direction), 0)
     image = jnp.where(scene.free, hessian_product(scene.request, x)(vector), 0)
 
@@ -126,13 +127,3 @@ def _iterate(newton: Newton, image: Array, size: Array) -> Newton:
     )
     direction = steepest - safe_divide(residual @ steepest, before) * direction
     return newton._replace(left=left, residual=residual, direction=direction)
-
-
-def _scattered(x: Array, seed: Array) -> Array:
-    """Return numbers of either sign and of sizes from 1/2 to 1, by hashing their positions."""
-    bits = jnp.arange(1, len(x) + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * len(x)
-    for _ in range(2):
-        bits = bits * jnp.uint32(2654435761)  # Knuth's multiplier: 2^32 over the golden ratio
-        bits ^= bits >> 15
-    uniform = (bits >> 8).astype(x.dtype) / 2**24
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linesearch import StrongWolfe
 from jaxopt_lite.linesearch.rule import LineSearch
 from jaxopt_lite.unconstrained.descent import Descent, Line, gradient_unit, steepest
 from jaxopt_lite.unconstrained.iteration import Position
-from jaxopt_lite.unconstrained.method import require_count
 
 # Each gives beta from the gradient, its change and the last direction, where the last gradient
 # has length 1.

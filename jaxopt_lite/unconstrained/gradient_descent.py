@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.linesearch import Armijo
-from jaxopt_lite.linesearch.rule import LineSearch, require_between
+from jaxopt_lite.linesearch.rule import LineSearch
 from jaxopt_lite.unconstrained.descent import Descent, Line, gradient_unit, steepest
 from jaxopt_lite.unconstrained.iteration import Position
 

@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxopt_lite.core.control import scan
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.linalg.definite import restricted
 from jaxopt_lite.linalg.gram_schmidt import back_substitute
 from jaxopt_lite.linesearch import StrongWolfe
 from jaxopt_lite.linesearch.rule import LineSearch
 from jaxopt_lite.unconstrained.descent import Descent, Line, steepest
 from jaxopt_lite.unconstrained.iteration import Position
-from jaxopt_lite.unconstrained.method import require_count
 from jaxopt_lite.unconstrained.problem import Smooth
 
 # From this many variables `compact_product` is the faster. Batches of fewer gain from the loops.

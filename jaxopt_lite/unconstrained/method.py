@@ -1,6 +1,5 @@
 """What `minimize` needs to know of a method."""
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -71,9 +70,3 @@ class MinimizeMethod(Method):
         self.check(request)
         large = self.max_variables is None and request.size > _DENSE_DERIVATIVES
         return Smooth(request=request, matrix_free=self.always_matrix_free or large)
-
-
-def require_count(name: str, value: Any) -> None:
-    """Refuse a setting that is not a positive integer."""
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"`{name}` must be a whole number, 1 or more, not {value!r}.")

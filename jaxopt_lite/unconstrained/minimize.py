@@ -83,7 +83,7 @@ def minimize(
         layout=layout,
         has_bounds=lower is not None or upper is not None,
     )
-    chosen = _choose(method, request)
+    chosen = choose_method(method, request)
     problem = chosen.formulate(request)
     settings = chosen.trace_settings(request, lambda *a: evaluate(*a)[0], extra)
     if settings is not None:
@@ -91,7 +91,7 @@ def minimize(
     return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
 
 
-def _choose(method: Any, request: Request) -> MinimizeMethod:
+def choose_method(method: Any, request: Request) -> MinimizeMethod:
     """Return the settings for the user's `method`; for `None`, those that suit the problem."""
     if is_transformation(method):
         return Transformation(method)

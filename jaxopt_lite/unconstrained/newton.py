@@ -11,13 +11,13 @@ from jaxopt_lite.core.control import bounded_loop, when
 from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.linalg.definite import factor_definite, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.linesearch import Armijo
 from jaxopt_lite.linesearch.rule import LineSearch
 from jaxopt_lite.unconstrained.descent import Descent, Line
 from jaxopt_lite.unconstrained.iteration import Position
-from jaxopt_lite.unconstrained.method import require_count
 from jaxopt_lite.unconstrained.oracle import evaluate
 from jaxopt_lite.unconstrained.problem import Smooth
 

@@ -13,10 +13,10 @@ from jax import Array
 from jaxopt_lite.core.control import scan, select, when
 from jaxopt_lite.core.program import Program, trace
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.linesearch.rule import MAX_TRIALS, require_between
+from jaxopt_lite.core.settings import require_between, require_count
+from jaxopt_lite.linesearch.rule import MAX_TRIALS
 from jaxopt_lite.unconstrained.descent import gradient_rate
 from jaxopt_lite.unconstrained.iteration import Plan, Position, SmoothMethod
-from jaxopt_lite.unconstrained.method import require_count
 from jaxopt_lite.unconstrained.oracle import Point, value_and_gradient
 from jaxopt_lite.unconstrained.problem import Smooth
 from jaxopt_lite.unconstrained.record import Move

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.control import bounded_loop, select, when
+from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.linalg.definite import restricted
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.trust_subproblem import length_along
-from jaxopt_lite.linesearch.rule import MAX_TRIALS, require_between
+from jaxopt_lite.linesearch.rule import MAX_TRIALS
 from jaxopt_lite.unconstrained.iteration import Plan, Position, SmoothMethod
 from jaxopt_lite.unconstrained.oracle import Operator, Point
 from jaxopt_lite.unconstrained.problem import Smooth

@@ -1,7 +1,6 @@
 """Response surfaces."""
 
 import math
-import numbers
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.models.data import Frame, as_samples, require_samples
 
 
@@ -53,8 +53,7 @@ def polynomial(x: Any, y: Any, *, degree: int = 2) -> PolynomialModel:
         Journal of the Royal Statistical Society B 13, 1951.
     """
     x, y = as_samples(x, y)
-    if not isinstance(degree, numbers.Integral) or degree < 0:
-        raise ValueError(f"`degree` must be a whole number, zero or more, not {degree!r}.")
+    require_count("degree", degree, 0)
     n = x.size // len(x)
     require_samples(x, math.comb(n + degree, n), f"`degree` {degree} in {n} variables")
     return _fit(x, y, int(degree))
