@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.constrained.model import Model
 from jaxopt_lite.constrained.position import ROUNDINGS, Position
 from jaxopt_lite.constrained.problem import Active
 from jaxopt_lite.core.control import select
@@ -68,7 +69,8 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     slope = model.gradient + products.pull(model.y)
     credible = safe_divide(_CREDIBLE * here.scales.objective, size, jnp.inf)
     forces = jnp.minimum(_INDIRECT * products.pull_size(jnp.abs(model.y)), credible)
-    terms = jnp.abs(model.gradient) + forces + _INDIRECT * products.curve_size(size)
+    bending = _INDIRECT * products.curve_size(size)
+    terms = jnp.abs(model.gradient) + forces + bending
     longest = jnp.maximum(size.max(), eps**_SLIVER * here.scales.peak)
     terms += _BACKGROUND * safe_divide(jnp.max(terms * size), longest)
     force = safe_divide(jnp.abs(slope), terms)
@@ -82,7 +84,8 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     allowed = jnp.minimum(_INDIRECT * rows, absolute)
     violation = _share(jnp.abs(problem.excess(model.constraints)), allowed)
     pull = jnp.abs(model.y) * products.push_size(safe_divide(1, terms))
-    loose = jnp.where(problem.equal, 0, jnp.where(model.y < 0, pull, jnp.minimum(gap, pull)))
+    effect = jnp.maximum(pull, _duality_gaps(model, _INDIRECT * size, bending))
+    loose = jnp.where(problem.equal, 0, jnp.where(model.y < 0, pull, jnp.minimum(gap, effect)))
 
     # A multiplier that cannot be told from zero makes its constraint count as slack.
     weak = jnp.clip(tol, eps**0.5, 1e-2) ** 0.75
@@ -101,6 +104,17 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
         0 * stationarity, feasibility, 0 * stationarity, slack, jnp.zeros_like(model.y)
     )
     return select(jnp.all(model.gradient == 0) & (feasibility <= tol), trivial, errors)
+
+
+def _duality_gaps(model: Model, step: Array, bending: Array) -> Array:
+    """Return the share of `step` over which the objective changes by each row's `y c`.
+
+    Deep inside a curved inequality its gradient vanishes, so that a large multiplier pulls nothing.
+    Yet it stiffens the Hessian, beside which any gradient would be small.
+    """
+    gaps = jnp.abs(model.y * model.constraints)
+    linear, quadratic = jnp.sum(jnp.abs(model.gradient) * step), jnp.sum(bending * step)
+    return _share(gaps, linear + jnp.sqrt(gaps) * jnp.sqrt(quadratic))
 
 
 def _share(part: Array, rest: Array) -> Array:

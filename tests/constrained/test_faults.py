@@ -207,3 +207,17 @@ def test_a_failed_solve_returns_its_best_iterate():
     assert_allclose(result.history.x[:, 0], [1.1, -(1.1**3), 1.1**9, -(1.1**27)], rtol=1e-6)
     assert_allclose(result.x, [-(1.1**3), 0], atol=1e-6)
     assert result.optimality == result.history.optimality[1]
+
+
+@convex_methods
+@pytest.mark.parametrize("centre", [5e6, 1e8])
+def test_the_centre_of_a_small_far_disc_does_not_pass_for_a_solution(method, centre):
+    result = jl.minimize(
+        lambda x: (x[0] - centre - 2) ** 2 + (x[1] - centre) ** 2,
+        np.full(2, centre + 0.1),
+        leq=lambda x: ((x - centre) ** 2).sum() - 1,
+        method=method,
+    )
+    assert result.success or method not in DEEP
+    if result.success:
+        assert_allclose(result.x - centre, [1, 0], atol=1e-9 * centre)
