@@ -63,7 +63,7 @@ def assignment(cost: Any, *, method: str = "hungarian", maximize: bool = False) 
 @partial(jax.jit, static_argnums=(1, 2))
 def _assign(given: Array, exact: bool, maximize: bool) -> Assignment:
     cost = lax.stop_gradient(-given if maximize else given)
-    table = priced_out(cost)
+    table = priced_out(_from_zero(cost) if exact else cost)
     valid = jnp.all(cost > -jnp.inf) & jnp.isfinite(table.max() * sum(table.shape))
     table = jnp.where(valid, table, 0)  # optax's loops never end on NaN
     # optax's loops do not type-check under `shard_map`.
@@ -80,6 +80,12 @@ def _assign(given: Array, exact: bool, maximize: bool) -> Assignment:
     total, success = given[rows, columns].sum(), valid & allowed
     fun = jnp.where(success, total, lax.stop_gradient(total))
     return restricted(Assignment(rows, columns, fun, success, status), varying_axes(given))
+
+
+def _from_zero(cost: Array) -> Array:
+    """Shift each line that must be served, so that one huge gain does not swamp the others."""
+    least = cost.min(axis=int(cost.shape[0] <= cost.shape[1]), keepdims=True)
+    return cost - jnp.where(jnp.isfinite(least), least, 0)
 
 
 def _vogel(cost: Array) -> tuple[Array, Array]:

@@ -177,12 +177,28 @@ def _first_basis(cost: Array, amounts: Array, vogel: bool) -> _Basis:
     return fori_loop(0, m + n - 1, fill, empty)
 
 
+def _split(cost: Array) -> list[Array]:
+    """Return three parts of the costs, of which the first two add up around a cycle exactly.
+
+    Otherwise the rounding of one huge cost, even on a route that carries nothing, would hide the
+    savings among all the others.
+    """
+    info, parts = jnp.finfo(cost.dtype), []
+    digits = info.nmant - (2 * sum(cost.shape)).bit_length()
+    for _ in range(2):
+        exponent = jnp.maximum(jnp.frexp(jnp.abs(cost).max())[1] - digits, info.minexp)
+        unit = jnp.ldexp(jnp.ones((), cost.dtype), exponent)
+        parts.append(jnp.trunc(cost / unit) * unit)
+        cost -= parts[-1]
+    return [*parts, cost]
+
+
 def _improved(
     basis: _Basis, cost: Array, amounts: Array, maxiter: Array
 ) -> tuple[_Basis, Array, Array]:
     """Pivot until no route is worth opening. Return the basis, the count, and whether none is."""
     (m, n), forbidden = cost.shape, jnp.isinf(cost)
-    cost = jnp.where(forbidden, 0, cost)
+    *exact, rest = _split(jnp.where(forbidden, 0, cost))
 
     def reduced(basis: _Basis, table: Array) -> Array:
         potentials = basis.at(table) @ basis.inverse
@@ -190,8 +206,9 @@ def _improved(
 
     def gains(basis: _Basis) -> Array:
         """Say what opening each route gains. Emptying forbidden ones comes before any saving."""
-        relief, saving = -reduced(basis, forbidden.astype(cost.dtype)), -reduced(basis, cost)
-        terms = jnp.abs(basis.at(cost)) @ jnp.abs(basis.inverse)
+        relief = -reduced(basis, forbidden.astype(cost.dtype))
+        saving = -(sum(reduced(basis, part) for part in exact) + reduced(basis, rest))
+        terms = jnp.abs(basis.at(rest)) @ jnp.abs(basis.inverse)
         noise = rounding(cost.dtype) * (terms[:m, None] + terms[None, m:]).ravel()
         return jnp.where(
             relief.max() > 0, relief, jnp.where((relief == 0) & (saving > noise), saving, 0)
