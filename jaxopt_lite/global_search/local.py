@@ -37,11 +37,14 @@ def local_method(name: str, method: Any) -> MinimizeMethod:
         )
     except (TypeError, ValueError) as error:
         raise type(error)(f"`{name}` must be a method of `minimize`. {error}") from None
-    if not chosen.takes_bounds:
+    # The methods for constraints end beside a bound, where the derivative would miss it.
+    if not chosen.takes_bounds or chosen.takes_constraints:
         raise ValueError(
-            f"`{name}` must keep within bounds, which {chosen.name!r} does not: use 'l-bfgs-b', "
-            "'trust-exact' or 'nelder-mead'."
+            f"`{name}` must be a method for bounds alone, which {chosen.name!r} is not: use "
+            "'l-bfgs-b', 'trust-exact' or 'nelder-mead'."
         )
+    if getattr(chosen, "prox", None) is not None:
+        raise ValueError(f"`{name}` has a `prox`, which the search would not see: add it to `fun`.")
     return chosen
 
 

@@ -164,8 +164,12 @@ def _lowest(problem: Landscape, ends: Descent) -> tuple[Descent, Array]:
     best = jax.tree.map(lambda leaf: leaf[index], ends)
 
     # At a kink or on a level step no solve converges. The evidence is that several stall alike.
+    # Nearness within the box is none, since they also stall all along a ridge.
     stalls = (ends.status == Status.STALLED.value) | (ends.status == Status.NONFINITE.value)
-    agreed = jnp.sum(same & stalls) >= _WITNESSES
+    x = ends.x[lowest]
+    resolution = ROUNDINGS * eps * (jnp.abs(x) + eps**0.5 * (problem.box.upper - problem.box.lower))
+    alike = level | jnp.all(jnp.abs(ends.x - x[None]) <= resolution[None], axis=1)
+    agreed = jnp.sum(same & alike & stalls) >= _WITNESSES
     verdict = jnp.where(agreed, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(stalls[index], verdict, best.status).astype(jnp.int32)
     optimality = jnp.where(stalls[index] & agreed, 0, best.optimality)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import jaxopt_lite as jl
 from jaxopt_lite import Status
@@ -148,3 +149,24 @@ def test_bad_input_is_named(options, error, message):
 def test_a_bad_setting_is_named(settings, name, value):
     with pytest.raises(ValueError, match=f"`{name}`"):
         settings(**{name: value})
+
+
+@pytest.mark.slow
+def test_stalls_along_a_ridge_certify_nothing_in_a_wide_box(dtype):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(20, 4)).astype(dtype)
+    b = (A @ [1, 2, -1, 0.5] + 0.3 * rng.normal(size=20)).astype(dtype)
+    least = -linprog(b, A_eq=A.T, b_eq=np.zeros(4), bounds=(-1, 1)).fun  # by duality
+
+    def search(width):
+        box = {"lower": jnp.full(4, -width, dtype), "upper": width}
+        return jl.minimize_global(lambda x: jnp.abs(A @ x - b).sum(), **box, key=KEY)
+
+    for result in map(jax.jit(search), (10.0, 1e3, 1e5)):
+        assert not result.success or result.fun < least * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("local", ["interior-point", jl.ProximalGradient(prox=jl.prox.l1())])
+def test_a_local_method_that_poses_another_problem_is_refused(local):
+    with pytest.raises(ValueError, match="`local`"):
+        jl.Multistart(local=local)
