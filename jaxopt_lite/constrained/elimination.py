@@ -29,11 +29,11 @@ class Elimination(NamedTuple):
     @full_precision
     def __call__(self, z: Any) -> Array:
         """Return the full variables."""
-        return self.point + jnp.matmul(self.basis, jnp.asarray(z))
+        return self.point + jnp.matmul(self.basis, _vector("z", z, self.basis.shape[1]))
 
     def reduce(self, x: Any) -> Array:
         """Return the `z` of the solution nearest to `x`: a start for the reduced problem."""
-        with_x = namespace(self, x).asarray(x, self.point.dtype) - self.point
+        with_x = _vector("x", x, len(self.point)).astype(self.point.dtype) - self.point
         return (self.basis * with_x[:, None]).sum(axis=0)
 
     def multipliers(self, gradient: Any) -> Array:
@@ -41,12 +41,23 @@ class Elimination(NamedTuple):
         return -(self.pseudoinverse * jnp.asarray(gradient)[:, None]).sum(axis=0)
 
 
+def _vector(name: str, value: Any, size: int) -> Any:
+    vector = as_array(name, value)
+    if vector.shape[:1] != (size,):
+        raise ValueError(
+            f"`{name}` must have shape {(size,)}, not {vector.shape}: `reduce` turns all the "
+            "variables `x` into the free ones `z`."
+        )
+    return vector
+
+
 @full_precision
 def eliminate(A: Any, b: Any, *, rank: int | None = None) -> Elimination:
     """Parametrise the solutions of `A x = b`, so that a method without constraints applies.
 
     Args:
-        A: The matrix. Its rows may depend on each other.
+        A: The matrix. Its rows may depend on each other. That is judged to the rounding of
+            their largest entries, so give the variables comparable units.
         b: The right-hand side.
         rank: The rank of `A`, which fixes the number of variables that remain. It is found if `A`
             is concrete. For a traced `A` it defaults to the number of rows.
@@ -81,7 +92,7 @@ def eliminate(A: Any, b: Any, *, rank: int | None = None) -> Elimination:
     found = xp.sum(values > _ROUNDINGS * max(m, n) * eps * values.max(initial=0))
     if rank is None:
         rank = min(m, n) if is_traced(A) else int(found)
-    if not isinstance(rank, int) or not 0 <= rank <= min(m, n):
+    if not isinstance(rank, int | np.integer) or not 0 <= rank <= min(m, n):
         raise ValueError(f"`rank` must be a whole number from 0 to {min(m, n)}, not {rank!r}.")
 
     # The singular vectors only set up coordinates. In them `A` enters smoothly, even where

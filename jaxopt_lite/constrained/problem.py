@@ -76,10 +76,7 @@ class Constrained(Problem):
     @property
     def box(self) -> Box:
         """The bounds, infinite if there are none."""
-        if self.request.box is not None:
-            return self.request.box
-        far = jnp.full(self.request.size, jnp.inf, self.dtype)
-        return Box(-far, far)
+        return self.request.full_box
 
     @property
     def workspace(self) -> int:

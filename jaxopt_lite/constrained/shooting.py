@@ -19,6 +19,8 @@ from jaxopt_lite.core.inputs import (
     require_finite,
     solve_dtype,
 )
+from jaxopt_lite.core.layout import Layout
+from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.unconstrained.minimize import minimize
 from jaxopt_lite.unconstrained.results import MinimizeResult
@@ -133,10 +135,6 @@ def control(
         control problems, 1984.
     """
     require_callable("dynamics", dynamics)
-    optional = {"running_cost": running_cost, "terminal_cost": terminal_cost}
-    for name, function in (optional | {"terminal": terminal, "path": path}).items():
-        if function is not None:
-            require_callable(name, function)
     require_choice("shooting", shooting, ("single", "multiple"))
     require_choice("integrator", integrator, _INTEGRATORS)
     require_count("substeps", substeps)
@@ -147,6 +145,9 @@ def control(
             "`free_time=True` for the least time."
         )
     state0, controls, final_time = _checked_arrays(state0, controls, final_time)
+    along, at_end = (final_time, state0, controls[0]), (final_time, state0)
+    _check_functions(along, dynamics=dynamics, running_cost=running_cost, path=path)
+    _check_functions(at_end, terminal_cost=terminal_cost, terminal=terminal)
     ode = _Ode(dynamics, running_cost, _INTEGRATORS[integrator], substeps)
     count, multiple = len(controls), shooting == "multiple"
 
@@ -215,8 +216,6 @@ class _Ode(NamedTuple):
             if rate.shape != x.shape:
                 raise ValueError(f"`dynamics` returns shape {rate.shape} for `state0`'s {x.shape}.")
             cost = jnp.asarray(0 if self.running_cost is None else self.running_cost(t, x, u))
-            if cost.size != 1:
-                raise ValueError(f"`running_cost` must return one number, not shape {cost.shape}.")
             return jnp.concatenate([cost.ravel(), rate.ravel()]).astype(x.dtype)
 
         def substep(joined: Array, k: Any) -> tuple[Array, None]:
@@ -229,6 +228,21 @@ class _Ode(NamedTuple):
         else:
             joined = scan(substep, joined, jnp.arange(self.substeps, dtype=state.dtype))[0]
         return joined[1:].reshape(state.shape), joined[0]
+
+
+def _check_functions(args: tuple[Any, ...], **functions: Any) -> None:
+    """Try the user's functions here, where an error can name them, and not inside `minimize`."""
+    for name, function in functions.items():
+        if function is None:
+            continue
+        require_callable(name, function)
+        try:
+            output = trace(name, function, *args).output
+        except TypeError as error:
+            error.add_note(f"It is called as `{name}({', '.join('txu'[: len(args)])})`.")
+            raise
+        if name.endswith("cost") and (size := Layout.of(output).size) != 1:
+            raise ValueError(f"`{name}` must return one number, not {size}: sum them.")
 
 
 def _checked_arrays(state0: Any, controls: Any, final_time: Any) -> list[Any]:
@@ -248,6 +262,9 @@ def _checked_arrays(state0: Any, controls: Any, final_time: Any) -> list[Any]:
 def _spread(name: str, bound: Any, controls: Any) -> Any:
     if bound is None:
         return None
+    if isinstance(bound, list | tuple):
+        none = -np.inf if name == "lower" else np.inf
+        bound = [none if entry is None else entry for entry in bound]
     bound = as_array(name, bound)
     try:
         return namespace(bound).broadcast_to(bound, controls.shape)

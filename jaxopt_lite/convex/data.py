@@ -28,7 +28,7 @@ MAX_ENTRIES = MAX_ORDER**2
 def checked_qp(given: QP, cost: str, method: ConvexMethod) -> QP:
     """Return the program as arrays of the solve's type. `cost` is the user's name for `q`."""
     _require_size(given, cost, method)
-    named = {name: dense(value) for name, value in given._asdict().items() if value is not None}
+    named = {name: value for name, value in given._asdict().items() if value is not None}
     data = [value for name, value in named.items() if name not in ("lower", "upper")]
     real = [leaf for leaf in jax.tree.leaves(data) if not np.iscomplexobj(leaf)]
     dtype = solve_dtype(cost, real, (given.lower, given.upper))
@@ -49,11 +49,6 @@ def checked_qp(given: QP, cost: str, method: ConvexMethod) -> QP:
         None if g is None else b for g, b in ((given.lower, lower), (given.upper, upper))
     )
     return QP(P, q, A_ub, b_ub, A_eq, b_eq, lower, upper)
-
-
-def dense(matrix: Any) -> Any:
-    """Expand a SciPy sparse matrix."""
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def real_array(name: str, value: Any, dtype: Any) -> Any:

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.convex.data import MAX_ENTRIES, MAX_ORDER, dense, real_array
+from jaxopt_lite.convex.data import MAX_ENTRIES, MAX_ORDER, real_array
 from jaxopt_lite.convex.interior_point import InteriorPoint
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.semidefinite_problem import prepare
 from jaxopt_lite.convex.smoothing import solve_smoothed
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import require_finite, solve_dtype
+from jaxopt_lite.core.inputs import dense, require_finite, solve_dtype
 from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve

@@ -10,13 +10,13 @@ import numpy as np
 from jaxopt_lite.core.status import Status
 
 _MOST_SHOWN = 25  # a larger array shows by its shape
-_PER_VARIABLE = ("x", "stderr")
 
 
 def is_concrete(value: Any) -> bool:
     """Say whether a value is an array whose numbers can be read."""
-    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-    return is_array and not isinstance(value, jax.core.Tracer)
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        return not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return isinstance(value, np.ndarray | np.generic)
 
 
 def as_text(title: str, fields: Mapping[str, Any], message: str | None) -> str:
@@ -47,8 +47,8 @@ def as_html(title: str, fields: Mapping[str, Any], message: str) -> str:
     return f"<table><caption>{escape(title)}</caption>{body}</table>"
 
 
-def as_frame(fields: Mapping[str, Any]) -> Any:
-    """Return a row for each problem: its variables, and every field that is one number."""
+def as_frame(fields: Mapping[str, Any], spread: tuple[str, ...]) -> Any:
+    """Return a row for each problem: each entry of the `spread` fields, and the scalar fields."""
     try:
         import pandas as pd
     except ImportError as error:
@@ -56,10 +56,10 @@ def as_frame(fields: Mapping[str, Any]) -> Any:
 
     batch = np.shape(fields["status"])
     columns: dict[str, Any] = {}
-    for name in _PER_VARIABLE:
+    for name in spread:
         columns.update(_entries(name, fields.get(name), batch))
     for name, value in fields.items():
-        if name not in _PER_VARIABLE and is_concrete(value) and value.shape == batch:
+        if name not in spread and is_concrete(value) and value.shape == batch:
             columns[name] = np.ravel(value)
     columns["status"] = pd.Categorical.from_codes(columns["status"], [kind.name for kind in Status])
     index = pd.MultiIndex.from_product(list(map(range, batch))) if len(batch) > 1 else None

@@ -43,8 +43,13 @@ def is_number_list(node: Any) -> bool:
     return rows and type(node) is list and len({len(item) for item in node}) == 1
 
 
+def dense(matrix: Any) -> Any:
+    """Expand a SciPy sparse matrix."""
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
 def as_array(name: str, value: Any) -> Any:
-    """Convert numbers, lists, pandas objects and masked arrays; masked entries become NaN."""
+    """Convert numbers, lists, pandas objects, sparse and masked arrays. Masked entries are NaN."""
     if isinstance(value, jax.core.Tracer):
         return value
     if is_traced(value):
@@ -52,7 +57,7 @@ def as_array(name: str, value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     try:
-        array = np.asarray(value)
+        array = np.asarray(dense(value))
         if array.dtype == object and value is not None:  # `None` or pandas' `NA` among numbers
             array = value.to_numpy(float, na_value=np.nan) if hasattr(value, "to_numpy") else array
             array = array.astype(float)
@@ -124,6 +129,16 @@ def require_finite(name: str, array: Any) -> None:
     if not is_traced(array):
         refuse_where(
             ~np.isfinite(array), f"`{name}` is NaN or infinite at {{where}}: give finite values."
+        )
+
+
+def require_representable(name: str, array: Any) -> None:
+    """Refuse concrete integers that JAX would wrap around, in narrowing them to 32 bits."""
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        refuse_where(
+            array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array,
+            f"`{name}` holds an integer too large for 32 bits: subtract an offset, or call "
+            '`jax.config.update("jax_enable_x64", True)` at start-up.',
         )
 
 

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
@@ -63,6 +63,8 @@ class Result:
         history: The iterates where `history=True` was given, or else `None`.
     """
 
+    _tabulated: ClassVar[tuple[str, ...]] = ("x",)  # `to_frame` has a column for each entry
+
     x: Any
     fun: Any
     success: Array
@@ -84,11 +86,11 @@ class Result:
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each problem.
 
-        It has a column for each entry of `x` and `stderr`, named like `x[0]` or `stderr.rate`, and
-        one for each field that is a single number. `status` is by name.
+        It has a column for each entry of `x`, of `stderr` and of several objectives, named like
+        `x[0]` or `stderr.rate`, and one for each field that is a single number.
         """
         self._on_host("to_frame")
-        return display.as_frame(self._fields())
+        return display.as_frame(self._fields(), self._tabulated)
 
     def __repr__(self) -> str:
         message = self.message if self._has_statuses() else None

@@ -19,6 +19,8 @@ from jaxopt_lite.core.inputs import (
     is_staging,
     is_traced,
     require_callable,
+    require_representable,
+    warn_if_unresolved,
 )
 from jaxopt_lite.core.platform import chunk_rows
 from jaxopt_lite.core.settings import require_count
@@ -96,7 +98,10 @@ class _Column:
                 "all problems share."
             )
         self.source, self.shape = leaf, tuple(leaf.shape)
-        self.dtype = jax.dtypes.canonicalize_dtype(as_array("batched", leaf[:1]).dtype)
+        first = as_array("batched", leaf[:1])
+        if first.dtype.kind == "f":
+            warn_if_unresolved("batched", first)
+        self.dtype = jax.dtypes.canonicalize_dtype(first.dtype)
 
     def chunk(self, start: int, size: int, mesh: Mesh) -> jax.Array:
         """Put rows on the devices. Past the end, the last row is repeated."""
@@ -104,7 +109,9 @@ class _Column:
         def read(index: Any) -> np.ndarray:
             first, stop, _ = index[0].indices(size)
             rows = self.source[min(start + first, self.shape[0] - 1) : start + stop]
-            rows = as_array("batched", rows).astype(self.dtype, copy=False)
+            rows = as_array("batched", rows)
+            require_representable("batched", rows)
+            rows = rows.astype(self.dtype, copy=False)
             missing = stop - first - len(rows)
             return np.concatenate([rows, rows[-1:].repeat(missing, 0)]) if missing else rows
 
@@ -119,6 +126,11 @@ def _columns(batched: tuple[Any, ...]) -> tuple[list[_Column], Any, int]:
     )
     if is_traced(leaves) or is_staging():
         raise TypeError(_NOT_TRACEABLE)
+    if any(type(part) is list and part and getattr(part[0], "ndim", 0) for part in batched):
+        raise TypeError(
+            "`batched` holds a list of arrays. If each is a problem, join them with `np.stack`; if "
+            "each has a row for every problem, pass them as a tuple."
+        )
     if not leaves:
         raise ValueError("`batched` is empty: pass the arrays to map, as `solve_batch(solve, ys)`.")
     columns = list(map(_Column, leaves))

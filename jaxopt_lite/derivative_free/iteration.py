@@ -23,17 +23,13 @@ from jaxopt_lite.derivative_free.scene import Sample, Scene, along_axes, fitted,
 from jaxopt_lite.derivative_free.stencil import evaluations
 from jaxopt_lite.unconstrained.method import MinimizeMethod
 from jaxopt_lite.unconstrained.request import Request
+from jaxopt_lite.unconstrained.stopping import ABYSS, RUNAWAY
 
 # A search that has cost this many stencils is audited, and so gets new directions.
 _PATIENCE = 20
 
 # A frame gives way to the axes if the bounds leave one of its steps only this share, either way.
 _CRAMPED = 1e-3
-
-# By bytes in a float: a variable that has grown by this factor has run away, and a function that
-# stops being finite below this value has overflowed.
-_RUNAWAY = {4: 1e15, 8: 1e20}
-_ABYSS = {4: -1e30, 8: -1e100}
 
 
 class Move(NamedTuple):
@@ -209,7 +205,7 @@ class DerivativeFree(MinimizeMethod):
         plateau = checked.level & (start_value - scene.best.value <= scene.noise)
         walled = passed & checked.walled
         status = first_status(
-            (walled & (scene.best.value < _ABYSS[found.dtype.itemsize]), Status.UNBOUNDED),
+            (walled & (scene.best.value < ABYSS[found.dtype.itemsize]), Status.UNBOUNDED),
             (walled | (passed & plateau), Status.STALLED),
             (passed, Status.CONVERGED),
             (last, Status.STALLED),
@@ -229,7 +225,7 @@ class DerivativeFree(MinimizeMethod):
 
 def _runaway_status(request: Request, best: Sample, start_value: Array) -> Array:
     """End a solve whose variables grow without limit, be the objective bounded or not."""
-    limit = _RUNAWAY[best.x.dtype.itemsize] * jnp.maximum(jnp.max(jnp.abs(request.start)), 1)
+    limit = RUNAWAY[best.x.dtype.itemsize] * jnp.maximum(jnp.max(jnp.abs(request.start)), 1)
     away = jnp.abs(best.x) > limit
     if request.box is not None:
         away &= jnp.isinf(jnp.where(best.x > 0, request.box.upper, request.box.lower))

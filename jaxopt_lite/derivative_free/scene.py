@@ -54,7 +54,7 @@ class Scene(NamedTuple):
         vanished = _VANISHED * typical * jnp.maximum(tol**2 / eps, 1)
         resolution = jnp.maximum(relative, jnp.maximum(ROUNDINGS * eps * magnitude, vanished))
         resolution = jnp.maximum(resolution, jnp.finfo(request.dtype).tiny / eps)
-        return cls(best, full_box(request), jnp.maximum(magnitude, typical), resolution, tol)
+        return cls(best, request.full_box, jnp.maximum(magnitude, typical), resolution, tol)
 
     @property
     def eps(self) -> float:
@@ -75,15 +75,9 @@ class Scene(NamedTuple):
         return self.share(self.best.x - earlier.x, earlier.value - self.best.value)
 
 
-def full_box(request: Request) -> Box:
-    """Return the bounds, also where there are none."""
-    endless = jnp.full(request.size, jnp.inf, request.dtype)
-    return request.box or Box(-endless, endless)
-
-
 def typical_size(request: Request) -> Array:
     """Return the magnitude of the start. For a zero it is 1, or a narrower box's width."""
-    box = full_box(request)
+    box = request.full_box
     width = box.upper - box.lower
     unit = jnp.where(width > 0, jnp.minimum(width, 1), 1)
     return jnp.where(request.start == 0, unit, jnp.abs(request.start))

@@ -11,7 +11,13 @@ from jax import Array, lax
 
 from jaxopt_lite.convex.data import in_figures
 from jaxopt_lite.core.control import fori_loop, select
-from jaxopt_lite.core.inputs import as_arguments, as_array, require_callable, require_finite
+from jaxopt_lite.core.inputs import (
+    as_arguments,
+    as_array,
+    require_callable,
+    require_finite,
+    require_representable,
+)
 from jaxopt_lite.core.manual_axes import restricted, varying_axes
 from jaxopt_lite.core.program import Program, guard_programs, trace
 from jaxopt_lite.core.result import Result
@@ -33,7 +39,8 @@ def exhaustive(fun: Callable[..., Any], choices: Any, args: Any = ()) -> Result:
             `INFEASIBLE`, or `NONFINITE` if all are NaN.
         choices: A list with a vector or `range` of values for each variable, and `x` is a vector;
             or a dict of them, and `x` is a dict of scalars. Integers stay integers, and so can
-            index. More than 2**30 combinations are refused.
+            index, unless a list joins them with floats. More than 2**30 combinations are
+            refused.
         args: Further arguments of `fun`.
 
     Examples:
@@ -84,6 +91,7 @@ def _checked_choices(choices: Any) -> Any:
     }
     for key, values in arrays.items():
         require_finite(f"choices[{key!r}]", values)
+        require_representable(f"choices[{key!r}]", values)
     return arrays if named else list(arrays.values())
 
 

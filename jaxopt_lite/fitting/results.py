@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 from jax.tree_util import register_dataclass
@@ -32,6 +32,8 @@ class FitResult(LeastSquaresResult):
         stderr: The standard errors, shaped like `p0`: 0 for a fixed parameter, and infinite for
             one that the data cannot identify.
     """
+
+    _tabulated: ClassVar[tuple[str, ...]] = ("x", "stderr")
 
     cov: Array | None
     stderr: Any

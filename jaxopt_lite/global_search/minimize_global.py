@@ -18,10 +18,8 @@ from jaxopt_lite.core.result import Result
 from jaxopt_lite.global_search.domain import as_key, free_axes, make_domain
 from jaxopt_lite.global_search.method import GlobalMethod
 from jaxopt_lite.global_search.problem import Landscape
+from jaxopt_lite.unconstrained.method import DENSE_DERIVATIVES
 from jaxopt_lite.unconstrained.request import Request, split_output
-
-# Past this size, implicit derivatives do not form the Hessian.
-_DENSE_DERIVATIVES = 200
 
 
 @entry_point
@@ -88,7 +86,7 @@ def minimize_global(
     )
     problem = Landscape(
         request=request,
-        matrix_free=layout.size > _DENSE_DERIVATIVES,
+        matrix_free=layout.size > DENSE_DERIVATIVES,
         seed=None if key is None else jax.random.key_data(key),
         generator=None if key is None else jax.random.key_impl(key),
         limit=np.int32(0),  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ from jaxopt_lite.multiobjective.dominance import non_dominated
 from jaxopt_lite.multiobjective.objectives import Objectives
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult, ParetoFront
 from jaxopt_lite.multiobjective.scalarization import sums
+from jaxopt_lite.unconstrained.record import ROUNDINGS
 
 # The weight, in units of their ranges, of the objectives that a solve would otherwise not care
 # about. It breaks ties, so that no point is left that one of them could improve for free.
@@ -85,7 +86,7 @@ def pareto_front(
 def _ranges(corners: Array) -> Array:
     """Return each objective's range over the ends; for one that does not vary, its size or 1."""
     ranges, sizes = jnp.ptp(corners, axis=0), jnp.max(jnp.abs(corners), axis=0)
-    varies = ranges > jnp.finfo(corners.dtype).eps ** 0.75 * sizes
+    varies = ranges > ROUNDINGS * jnp.finfo(corners.dtype).eps * sizes
     return jnp.where(varies, ranges, jnp.where(sizes > 0, sizes, 1))
 
 

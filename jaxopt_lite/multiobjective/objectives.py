@@ -106,7 +106,8 @@ class Objectives:
             )
         xp = namespace(array)
         bad = ~xp.isfinite(array) & ~((array > 0) & infinite)
-        refuse_where(bad, f"`{name}` is NaN or infinite at {{where}}: give finite values.")
+        remedy = "give a number, or inf for none" if infinite else "give finite values"
+        refuse_where(bad, f"`{name}` is NaN or infinite for the objective at {{where}}: {remedy}.")
         return xp.broadcast_to(array, (self.count,)).astype(self.start.dtype)
 
     def weights(self, value: Any) -> Any:

@@ -1,6 +1,7 @@
 """What the solves with several objectives return."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from jax import Array
 from jax.tree_util import register_dataclass
@@ -18,6 +19,8 @@ class MultiobjectiveResult(MinimizeResult):
         tradeoffs: The weights of a weighted sum that is stationary at `x` too. They are the
             normal of the front there.
     """
+
+    _tabulated: ClassVar[tuple[str, ...]] = ("x", "fun")
 
     scalarized: Array
     tradeoffs: Array

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.nonsmooth.flat_term import FlatTerm, solve_fixed_point
 from jaxopt_lite.unconstrained.oracle import value_and_gradient
 from jaxopt_lite.unconstrained.problem import Smooth
@@ -53,10 +53,16 @@ class Composite(Smooth):
         return super().gradient(x) + self.penalty_slope(x)
 
     def screen(self) -> Array:
-        """Flag the traced settings too."""
+        """Flag the traced settings too, and a set that lies outside the bounds."""
         valid = jnp.asarray(True if self.term is None else self.term.valid)
         valid &= True if self.longest is None else self.longest > 0
-        return first_status((~valid, Status.INVALID_INPUT), (True, super().screen()))
+        status = first_status((~valid, Status.INVALID_INPUT), (True, super().screen()))
+        if not (self.term and self.term.is_set and self.request.box):
+            return status
+        x = self.start
+        away = jnp.abs(self.term.prox(x, jnp.ones((), x.dtype)) - x)
+        apart = jnp.any(away > jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(x))
+        return first_status((status != RUNNING, status), (apart, Status.INFEASIBLE))
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Add the term to `fun`."""

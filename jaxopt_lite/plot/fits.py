@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_lite.core.inputs import as_array, require_callable, warn
 from jaxopt_lite.core.layout import flatten_start
+from jaxopt_lite.derivatives import jacobian
 from jaxopt_lite.fitting.parameters import argument_layout, call
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.plot.canvas import axes, panel_below
@@ -68,7 +68,7 @@ def fit(
     order = np.argsort(between)
     colour = ax.plot(between[order], values[order], label=label)[0].get_color()
     if result.cov is not None and np.isfinite(result.cov).all():
-        slopes = np.asarray(jax.jacfwd(curve)(best, between), float)
+        slopes = np.asarray(jacobian(lambda p: curve(p, between))(best), float)
         variance = np.einsum("ki,ij,kj->k", slopes, np.asarray(result.cov, float), slopes)
         spread = deviations * np.sqrt(np.maximum(variance, 0))
         edges = (values - spread)[order], (values + spread)[order]

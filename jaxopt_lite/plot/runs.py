@@ -101,7 +101,9 @@ def path(
         values = jax.vmap(at)(jnp.asarray(grid.reshape(2, -1).T, first.fun.dtype))
         return np.asarray(values).T.reshape(-1, _GRID, _GRID)
 
-    ax, values = axes(ax), on_grid(fun)
+    solved = next(iter(results.values())) if isinstance(results, Mapping) else results
+    has_aux = getattr(solved, "aux", None) is not None
+    ax, values = axes(ax), on_grid((lambda *given: fun(*given)[0]) if has_aux else fun)
     _contours(ax, grid, values[0] if len(values) == 1 else np.sum(values**2, axis=0))
     if leq is not None:
         ax.contourf(*grid, on_grid(leq).max(axis=0), [0, np.inf], colors="0.5", alpha=0.25)

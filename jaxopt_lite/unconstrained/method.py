@@ -12,7 +12,7 @@ from jaxopt_lite.unconstrained.problem import Smooth
 from jaxopt_lite.unconstrained.request import Request
 
 # Up to this size, implicit derivatives form the Hessian, which copes with any conditioning.
-_DENSE_DERIVATIVES = 200
+DENSE_DERIVATIVES = 200
 
 
 @dataclass(frozen=True)
@@ -68,5 +68,5 @@ class MinimizeMethod(Method):
     def formulate(self, request: Request) -> Problem:
         """Return the problem that `init` and `step` receive. An override calls `check` too."""
         self.check(request)
-        large = self.max_variables is None and request.size > _DENSE_DERIVATIVES
+        large = self.max_variables is None and request.size > DENSE_DERIVATIVES
         return Smooth(request=request, matrix_free=self.always_matrix_free or large)

@@ -67,6 +67,12 @@ class Request:
         return self.eq is not None or self.leq is not None
 
     @property
+    def full_box(self) -> Box:
+        """The bounds, infinite if there are none."""
+        endless = jnp.full(self.size, jnp.inf, self.dtype)
+        return Box(-endless, endless) if self.box is None else self.box
+
+    @property
     def start(self) -> Array:
         """The start, brought into the box."""
         return self.x0 if self.box is None else self.box.move_inside(self.x0)

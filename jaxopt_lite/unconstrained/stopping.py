@@ -18,9 +18,9 @@ from jaxopt_lite.unconstrained.request import Request
 
 # A falling objective is called unbounded once a variable has grown by this factor. float32's is
 # lower, so that the variable's square still fits.
-_RUNAWAY = {4: 1e15, 8: 1e20}
+RUNAWAY = {4: 1e15, 8: 1e20}
 _STILL_FALLING = 1e-3
-_ABYSS = {4: -1e30, 8: -1e100}  # below this, the next step's arithmetic may overflow
+ABYSS = {4: -1e30, 8: -1e100}  # below this, the next step's arithmetic may overflow
 
 
 class Scene(NamedTuple):
@@ -119,9 +119,9 @@ def is_unbounded(scene: Scene) -> Array:
     """Say whether the objective is about to overflow, or keeps falling as `x` runs away."""
     point, gain = scene.point, scene.record.gain
     start = jnp.maximum(jnp.max(jnp.abs(scene.request.start)), 1)
-    away = jnp.max(jnp.abs(point.x)) / start > _RUNAWAY[point.x.dtype.itemsize]
+    away = jnp.max(jnp.abs(point.x)) / start > RUNAWAY[point.x.dtype.itemsize]
     falling = jnp.sum(jnp.abs(scene.gradient * point.x)) > _STILL_FALLING * gain
-    overflows = point.value < _ABYSS[gain.dtype.itemsize]
+    overflows = point.value < ABYSS[gain.dtype.itemsize]
     unbounded = (point.value < 0) & (gain > -point.value / 2) & falling & (away | overflows)
     if (box := scene.request.box) is None:
         return unbounded

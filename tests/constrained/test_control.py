@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import jaxopt_lite as jl
 
@@ -113,3 +114,31 @@ def test_contradictory_rows_are_refused_or_give_nan():
     with pytest.raises(ValueError, match="`rank`"):
         jl.eliminate(A, b, rank=2)
     assert np.isnan(jax.jit(jl.eliminate)(A, b).point).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"dynamics": lambda x, u: x}, r"dynamics\(t, x, u\)"),
+        ({"dynamics": lambda t, x, u: np.sin(x)}, "`dynamics` hands"),
+        ({"terminal_cost": lambda t, x: x}, "`terminal_cost` must return one number"),
+    ],
+)
+def test_a_faulty_function_is_named(change, message):
+    given = {"dynamics": crane, "state0": np.zeros(4), "controls": np.zeros(3), "final_time": 1}
+    with pytest.raises((TypeError, ValueError), match=message):
+        jl.control(**given | change, free_time=True)
+
+
+def test_none_is_no_bound_on_a_control():
+    problem = jl.control(
+        lambda t, x, u: u, [0, 0], np.ones((3, 2)), 1, free_time=True, lower=[-1, None]
+    )
+    assert problem.lower["controls"].tolist() == [[-1, -np.inf]] * 3
+
+
+def test_eliminate_takes_a_sparse_matrix_and_a_numpy_rank():
+    plane = jl.eliminate(sparse.csr_array([[1, 1], [2, 2]]), [2, 4], rank=np.int64(1))
+    assert_allclose(plane([0.0]), [1, 1])
+    with pytest.raises(ValueError, match="`z` must have shape"):
+        plane([0.0, 0.0])

@@ -136,3 +136,10 @@ def test_two_processes_share_the_work_and_both_get_all_results(tmp_path):
         roots, owners = np.load(tmp_path / f"{rank}.npy")
         assert_allclose(roots, np.sqrt(np.arange(1, 102)), rtol=1e-4)
         assert_array_equal(owners, np.arange(101) // 20 % 2)
+
+
+def test_input_that_would_be_misread_is_refused():
+    with pytest.raises(TypeError, match=r"np\.stack"):
+        jl.solve_batch(sum, [np.ones(3), np.zeros(3)])
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`batched`.*32 bits"):
+        jl.solve_batch(abs, np.array([2, 1_700_000_000_000]))

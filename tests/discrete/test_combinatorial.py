@@ -275,3 +275,29 @@ def test_all_run_under_shard_map():
 def test_bad_input_is_named(call, name):
     with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
         call()
+
+
+@pytest.mark.parametrize("start", ["vogel", "north-west"])
+def test_a_huge_cost_hides_no_saving(start):
+    rng = np.random.default_rng(0)
+    costs, dear = rng.integers(1, 20, (200, 4, 4)), rng.random((200, 4, 4)) < 0.25
+    dear[:, range(4), range(4)] = False
+    amounts = np.float32([10, 10, 10, 20])
+    lines = np.repeat(range(4), [1, 1, 1, 2])
+    tables = np.where(dear, 1e4, costs)[:, lines][:, :, lines]
+    least = [10 * table[optimize.linear_sum_assignment(table)].sum() for table in tables]
+    ship = jax.jit(jax.vmap(lambda cost: transportation(cost, amounts, amounts, start=start)))
+    for huge in (1e9, 1e30):
+        plans = ship(np.float32(np.where(dear, huge, costs)))
+        assert plans.success.all()
+        assert_array_equal(plans.fun, least)
+
+
+def test_a_huge_gain_does_not_swamp_the_other_rows():
+    gains = np.float32([[1e9, 0, 0], [0, 1, 9], [0, 9, 1]])
+    assert assignment(gains, maximize=True).columns.tolist() == [0, 2, 1]
+
+
+def test_an_integer_that_would_wrap_around_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`choices\[0\]`.*32 bits"):
+        exhaustive(lambda x: -1.0 * x[0], [[1, 3_000_000_000]])

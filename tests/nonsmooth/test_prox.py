@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxopt_lite as jl
 from jaxopt_lite import prox
 
 W = np.array([[0.0, 0.5, 2.0], [1.0, 0.1, 0.7]])
@@ -91,3 +92,20 @@ def test_the_envelope_of_the_absolute_value_is_hubers_loss():
 def test_a_bad_parameter_is_named(name, call):
     with pytest.raises(ValueError, match=f"`{name}`"):
         call()
+
+
+def test_parameters_are_read_as_bounds_are():
+    ones = np.ones(2)
+    assert_allclose(prox.l1((1.0, 0.0)).prox((ones, ones)), [[0, 0], [1, 1]])
+    assert_allclose(prox.box([0, None], [1, None]).prox([2.0, 2.0]), [1, 2])
+    assert_allclose(prox.group_l1({"w": 1})({"w": np.array([[3.0, 4]]), "b": 2.0}), 5)
+
+
+def test_a_set_outside_the_bounds_is_infeasible():
+    def solve(lower):
+        method = jl.ProximalGradient(prox=prox.box(0, 1))
+        return jl.minimize(lambda x: (x - 3) ** 2, 0.0, lower=lower, method=method)
+
+    assert solve(2.0).status == jl.Status.INFEASIBLE
+    assert solve(0.5).success
+    assert solve(0.5).x == 1

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.convex.data import dense, real_array
+from jaxopt_lite.convex.data import real_array
 from jaxopt_lite.convex.programs import linprog
 from jaxopt_lite.core.inputs import namespace, require_finite, solve_dtype
 
@@ -31,7 +31,6 @@ def matrix_game(payoff: Any, **options: Any) -> Game:
         >>> print(f"{7 * game.value:.2f} {7 * game.row[0]:.2f} {7 * game.column[0]:.2f}")
         1.00 3.00 2.00
     """
-    payoff = dense(payoff)
     payoff = real_array("payoff", payoff, solve_dtype("payoff", payoff))
     if payoff.ndim != 2 or payoff.size == 0:
         raise ValueError(f"`payoff` must be a matrix with entries, not of shape {payoff.shape}.")

@@ -32,6 +32,8 @@ class Parameter(NamedTuple):
         """
 
         def spread(part: Any, node: Any) -> Any:
+            if type(node) in (list, tuple) and getattr(part, "shape", None) == (len(node),):
+                part = type(node)(part)  # a number for each part, which was read as a vector
             if hasattr(part, "shape"):
                 return jax.tree.map(lambda leaf: self._broadcast(part, leaf), node)
             children, structure = jax.tree.flatten_with_path(node, lambda child: child is not node)

@@ -78,7 +78,9 @@ def group_l1(weight: Any = 1.0, axis: int | tuple[int, ...] = -1) -> Term:
     w = weights("weight", weight)
 
     def norms(x: Any) -> Any:
-        return jax.tree.map(lambda a: safe_sqrt(jnp.sum(a * a, axis, keepdims=True)), x)
+        return jax.tree.map(
+            lambda a: safe_sqrt(jnp.sum(a * a, axis if a.ndim else None, keepdims=True)), x
+        )
 
     def within(v: Any, step: Any) -> Any:
         sizes = norms(v)

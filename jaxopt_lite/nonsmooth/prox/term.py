@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,12 @@ class Term:
             return self.dual_shrink(v, step)
         near = self.prox(jax.tree.map(lambda a: a / step, v), 1 / step)
         return jax.tree.map(lambda a, b: step * (a / step - b), v, near)
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "A sum of terms has no known operator. Give a box as `lower` and `upper`, or use "
+            "`jl.prox.elastic_net`, or `jl.primal_dual` for any two terms."
+        )
 
     def shifted(self, center: Any) -> "Term":
         """Return the term `g(x - center)`."""
