@@ -72,7 +72,8 @@ class DualAscent(SequentialMethod):
             # In these units the dual function's curvature has a diagonal of about 1.
             curvature = curvatures(here.model.hessian, here.scales.metric)
             yielding = stage.objective * compliances(here.model.jacobian, curvature)
-            stage = stage._replace(rows=yielding**-0.5)
+            flat = jnp.all(here.model.jacobian == 0, axis=1)  # such a row has only its value's unit
+            stage = stage._replace(rows=jnp.where(flat, here.scales.weights, yielding**-0.5))
             y = jnp.where(here.problem.equal, 0, _KEPT * stage.objective * stage.rows)
             stage = stage._replace(y=y, earlier=y, weight=jnp.full_like(stage.weight, _FIRST_STEP))
         return own._replace(stage=stage, ceiling=_LEEWAY * own.ceiling)
