@@ -58,8 +58,9 @@ def primal_dual(
         >>> import jax.numpy as jnp, jaxopt_lite as jl
         >>> noisy = jnp.array([0.1, -0.1, 0.0, 1.1, 0.9, 1.0])
         >>> misfit = jl.prox.squared_l2().shifted(noisy)
-        >>> print(jl.primal_dual(misfit, jl.prox.l1(0.3), jnp.diff, noisy).x.round(2))
-        [0.1 0.1 0.1 0.9 0.9 0.9]
+        >>> result = jl.primal_dual(misfit, jl.prox.l1(0.3), jnp.diff, noisy)
+        >>> print(*(f"{x:.2f}" for x in result.x))
+        0.10 0.10 0.10 0.90 0.90 0.90
 
     References:
         A. Chambolle and T. Pock, A first-order primal-dual algorithm for convex problems with
