@@ -74,14 +74,15 @@ def loosest(solver, work, least):
 
 
 def tuned(peer, work, least):
-    """Return a peer at its loosest tolerance, and then at its lowest iteration limit."""
+    """Return a peer at its loosest tolerance: with its lowest iteration limit, and the highest."""
     tol, share = loosest(peer, work, least)
 
     def suffices(maxiter):
         solve = jax.jit(jax.vmap(from_start(peer, work, tol, maxiter)))
         return share_at(work, solve(work.ys[:SAMPLE]), least) >= share
 
-    return from_start(peer, work, tol, LIMITS[bisect_left(LIMITS[:-1], True, key=suffices)])
+    limit = LIMITS[bisect_left(LIMITS[:-1], True, key=suffices)]
+    return from_start(peer, work, tol, limit), from_start(peer, work, tol)
 
 
 def compare(name, work):
@@ -91,7 +92,8 @@ def compare(name, work):
     tol, _ = loosest(ours, work, least)
     entrants["equal"] = compiled(jax.vmap(from_start(ours, work, tol)), work.ys)
     for label, solver in PEERS.items():
-        entrants |= forms(label, tuned(solver, work, least), work.ys)
+        peer, unlimited = tuned(solver, work, least)
+        entrants |= forms(label, peer, work.ys) | {label: compiled(jax.vmap(unlimited), work.ys)}
     times = race(entrants)
     least = np.fmin.reduce([costs(work, timed.answer) for timed in times.values()])
     for key, timed in times.items():
@@ -104,6 +106,7 @@ def compare(name, work):
         for tiled in (False, True)
     ]
     seconds, _, compile_time = times["equal"]
+    leads.append(min(times[label].seconds for label in PEERS) / seconds)
     row = Row(name, leads[1], "× the tiled peer", 1, rate=FITS / seconds, first_call=compile_time)
     return row, leads
 
@@ -119,8 +122,9 @@ def three_workloads():
     means = np.exp(np.mean(np.log(leads), axis=0))
     yield Row("These six, geometric mean", means[0], "× the plain peer", 10)
     yield Row("These six, geometric mean", means[1], "× the tiled peer", 3)
-    yield Row("The same at our default `tol`", means[2], "× the plain peer")
-    yield Row("The same at our default `tol`", means[3], "× the tiled peer")
+    yield Row("These six, with the peers' limit at 200", means[4], "× the plain peer")
+    yield Row("These six at our default `tol`", means[2], "× the plain peer")
+    yield Row("These six at our default `tol`", means[3], "× the tiled peer")
 
 
 def gpufit():
