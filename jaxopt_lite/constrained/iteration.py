@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_lite.constrained.incumbent import Incumbent
 from jaxopt_lite.constrained.model import Model, evaluate
-from jaxopt_lite.constrained.optimality import Errors, Patience, measure
+from jaxopt_lite.constrained.optimality import Errors, Patience, is_adrift, measure
 from jaxopt_lite.constrained.position import ROUNDINGS, Position, Scales
 from jaxopt_lite.constrained.problem import Constrained, count
 from jaxopt_lite.constrained.restoration import Restoration
@@ -100,6 +100,7 @@ class Record(NamedTuple):
         restarts: Those from a feasible point.
         standstill: The iterations in a row that moved `x` by no more than rounding.
         was_feasible: Whether any position was, which refutes a verdict of infeasibility.
+        first_value: The objective at the start.
     """
 
     patience: Patience
@@ -107,6 +108,7 @@ class Record(NamedTuple):
     restarts: Array
     standstill: Array
     was_feasible: Array
+    first_value: Array
 
     @property
     def spent(self) -> Array:
@@ -198,7 +200,9 @@ class ConstrainedMethod(MinimizeMethod):
             Course(model.x, y, jnp.asarray(True), jnp.asarray(False)),
             jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
             Restoration.blank(model),
-            Record(Patience.start(problem.dtype), zero, zero, zero, jnp.asarray(False)),
+            Record(
+                Patience.start(problem.dtype), zero, zero, zero, jnp.asarray(False), model.value
+            ),
         )
 
     def step(self, problem: Constrained, state: State, tol: Array) -> State:
@@ -216,9 +220,11 @@ class ConstrainedMethod(MinimizeMethod):
         latest = Incumbent.at(here, select(halted, last.lenient, last.errors))
         infeasible = ~record.was_feasible & (last.lenient.feasibility > jnp.sqrt(tol))
         first, lost = before.nfev == 0, fresh & ~last.accepted
+        passes = ~restoring & (latest.optimality <= tol)
         verdict = first_status(
             (lost & first, Status.NONFINITE),
-            (~restoring & (latest.optimality <= tol), Status.CONVERGED),
+            (passes & is_adrift(here, record.first_value, tol), Status.STALLED),
+            (passes, Status.CONVERGED),
             (last.feasible & _runs_away(here), Status.UNBOUNDED),
             (hopeless & infeasible, Status.INFEASIBLE),
             (stuck & plan.final, Status.STALLED),
@@ -305,6 +311,7 @@ def _reviewed(
         record.restarts + (stuck & last.feasible),
         standstill,
         record.was_feasible | (last.errors.feasibility <= last.tol),
+        jnp.where(state.progress.nfev == 0, here.model.value, record.first_value),
     ), stuck
 
 

@@ -106,6 +106,18 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     return select(jnp.all(model.gradient == 0) & (feasibility <= tol), trivial, errors)
 
 
+def is_adrift(here: Position, first_value: Array, tol: Array) -> Array:
+    """Say whether `x` has wandered so far that a test relative to it resolves nothing.
+
+    Its tolerance then exceeds the whole start, and spans a change of the objective larger than any
+    value seen. Far out on a periodic function, every point would pass.
+    """
+    model, start = here.model, jnp.max(jnp.abs(here.problem.request.x0), initial=1)
+    allowed = _INDIRECT * tol * jnp.abs(model.x)
+    change = jnp.sum(jnp.abs(model.gradient) * allowed)
+    return (allowed.max() > start) & (change > jnp.abs(model.value) + jnp.abs(first_value))
+
+
 def _duality_gaps(model: Model, step: Array, bending: Array) -> Array:
     """Return the share of `step` over which the objective changes by each row's `y c`.
 

@@ -1,6 +1,7 @@
 """The known hard cases, and the faults that users of other libraries have met, across methods."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -221,3 +222,20 @@ def test_the_centre_of_a_small_far_disc_does_not_pass_for_a_solution(method, cen
     assert result.success or method not in DEEP
     if result.success:
         assert_allclose(result.x - centre, [1, 0], atol=1e-9 * centre)
+
+
+@pytest.mark.slow
+def test_a_point_far_out_on_a_periodic_objective_passes_only_if_it_is_stationary():
+    def fun(x):
+        return jnp.sin(np.pi * x[0] / 12) * jnp.cos(np.pi * x[1] / 16)
+
+    result = jl.minimize(fun, [0.0, 0.0], eq=lambda x: 4 * x[0] - 3 * x[1], method="dual-ascent")
+    assert not result.success or abs(jax.grad(fun)(result.x) @ np.array([3, 4])) < 1e-6
+
+
+@methods(*DEEP)
+def test_a_solution_very_far_from_the_start_is_a_success(method):
+    p = pose(lambda x, y, z: x**2 + y**2 + z**2, 0, eq=[lambda x, y, z: x + y - 2e11])
+    result = solve(p, method)
+    assert result.success, result.message
+    assert_allclose(result.x[:2], 1e11)
