@@ -69,7 +69,8 @@ class Restoration(NamedTuple):
 
     def propose(self, here: Position, accepted: Array) -> tuple["Restoration", Array, Array, Array]:
         """Return the state, the next point, whether to take it on trust, and whether to give up."""
-        problem, model, unit = here.problem, here.model, here.scales.unit
+        problem, model, unit = here.problem, here.model, _visible_unit(here)
+        here = Position(problem, here.live, here.scales._replace(unit=unit))
         excess = problem.excess(model.constraints)
         stiffness = jnp.where(problem.equal | (excess > 0), self.weights**2, 0)
         metric = jnp.sum(model.y * excess) / unit / unit + jnp.finfo(unit.dtype).tiny ** 0.5
@@ -92,3 +93,16 @@ class Restoration(NamedTuple):
 
     def _noise(self, here: Position) -> Array:
         return jnp.sum(jnp.abs(here.model.y) * here.scales.row_noise)
+
+
+def _visible_unit(here: Position) -> Array:
+    """Return units of `x` long enough to change the violation by more than its rounding.
+
+    Far from the constraints those of a small start are not, and it would pass for a minimum.
+    """
+    model, products = here.model, here.products
+    squares = jnp.sum(model.y * here.problem.excess(model.constraints))
+    slope = products.pull_size(jnp.abs(model.y)).max()
+    curvature = products.curve_size(jnp.ones_like(model.x)).max()
+    distance = safe_divide(squares, slope + jnp.sqrt(jnp.abs(squares) * curvature))
+    return jnp.maximum(here.scales.unit, jnp.finfo(model.x.dtype).eps ** 0.5 * distance)
