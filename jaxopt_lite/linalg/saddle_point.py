@@ -66,10 +66,10 @@ def curvatures(hessian: Array, metric: Array) -> Array:
     return root * jnp.maximum(root, jnp.max(jnp.abs(hessian) / root[None, :], axis=1))
 
 
-def compliances(jacobian: Array, curvature: Array) -> Array:
-    """Return about how far each row yields to a unit multiplier; 1 for a row of zeros."""
+def compliances(jacobian: Array, curvature: Array, otherwise: Array | float = 1) -> Array:
+    """Return about how far each row yields to a unit multiplier; `otherwise` for a row of zeros."""
     compliance = product(jacobian**2, 1 / curvature)
-    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, 1)
+    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, otherwise)
 
 
 def next_shift(shift: Array, last: Array) -> Array:
@@ -167,7 +167,9 @@ def factorize(
         last: The last positive one that an earlier matrix needed, or 0.
     """
     (m, n), eps = jacobian.shape, jnp.finfo(hessian.dtype).eps
-    compliance = compliances(jacobian, curvatures(hessian, metric * (1 + least)))
+    # A row of zeros has no scale but its softness, which the floor below must not swamp.
+    own = jnp.where(softness > jnp.finfo(hessian.dtype).tiny ** 0.7, jnp.minimum(softness, 1), 1)
+    compliance = compliances(jacobian, curvatures(hessian, metric * (1 + least)), own)
     softness = jnp.maximum(softness, eps**0.75 * compliance)  # for dependent rows
     kept = None
     if m > 2 * n + SMALL:  # No more than `n` rows can be independent: keep the stiffest.
