@@ -139,7 +139,7 @@ def compact_product(position: Position, pairs: Pairs, rate: Array) -> Array:
     """Multiply the gradient by the inverse Hessian that the pairs imply.
 
     Each loop of the two-loop recursion is a triangular solve with the pairs' products. That leaves
-    four matrix products on long vectors, which take half of the loops' time.
+    four matrix products on long vectors, which copy no rows.
     """
     assert pairs.products is not None
     rows = jnp.arange(len(pairs.steps), dtype=jnp.int32)
