@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_lite.core.bounds import filled
 from jaxopt_lite.core.control import scan
 from jaxopt_lite.core.inputs import (
     as_array,
@@ -262,10 +263,7 @@ def _checked_arrays(state0: Any, controls: Any, final_time: Any) -> list[Any]:
 def _spread(name: str, bound: Any, controls: Any) -> Any:
     if bound is None:
         return None
-    if isinstance(bound, list | tuple):
-        none = -np.inf if name == "lower" else np.inf
-        bound = [none if entry is None else entry for entry in bound]
-    bound = as_array(name, bound)
+    bound = as_array(name, filled(bound, -np.inf if name == "lower" else np.inf))
     try:
         return namespace(bound).broadcast_to(bound, controls.shape)
     except ValueError as error:

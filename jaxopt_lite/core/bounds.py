@@ -77,6 +77,11 @@ def make_box(lower: Any, upper: Any, layout: Layout, dtype: Any, start: str = "x
     return box if np.isfinite(box).any() else None
 
 
+def filled(bound: Any, default: float) -> Any:
+    """Put `default` in place of each `None` in a bound."""
+    return jax.tree.map(lambda b: default if b is None else b, bound, is_leaf=lambda b: b is None)
+
+
 def _spread(name: str, bound: Any, template: Any, default: float, start: str) -> list[Any]:
     """Return an array for each leaf of `template`, from a bound that may be a prefix of it."""
     leaves = jax.tree.leaves(template)
@@ -87,9 +92,7 @@ def _spread(name: str, bound: Any, template: Any, default: float, start: str) ->
         return [namespace(value).broadcast_to(value, leaf.shape) for leaf in leaves]
     if isinstance(template, jax.ShapeDtypeStruct) and not isinstance(bound, Mapping):
         if type(bound) in (list, tuple):
-            bound = jax.tree.map(
-                lambda b: default if b is None else b, list(bound), is_leaf=lambda b: b is None
-            )
+            bound = filled(list(bound), default)
         value = as_array(name, bound)
         if value.shape != template.shape:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_lite.core.inputs import as_arguments, require_callable, require_choice
 from jaxopt_lite.core.layout import Layout, ravel
-from jaxopt_lite.core.result import History, Result
+from jaxopt_lite.core.result import Result
 from jaxopt_lite.diagnostics.rates import distances, iterates
 from jaxopt_lite.plot.canvas import axes
 
@@ -41,9 +41,10 @@ def convergence(
     require_choice("quantity", quantity, ("optimality", "fun", "error"))
     if (quantity == "error") != (solution is not None):
         raise ValueError("`solution` goes with `quantity='error'`: give both or neither.")
+    histories = {label: run.history for label, run in _labelled(results).items()}
     series = {
-        label: distances(run, solution) if quantity == "error" else getattr(run, quantity)
-        for label, run in _histories(results).items()
+        label: distances(history, solution) if quantity == "error" else getattr(history, quantity)
+        for label, history in histories.items()
     }
     ax = axes(ax)
     for label, values in series.items():
@@ -86,23 +87,24 @@ def path(
         ax: Where to draw.
     """
     require_callable("fun", fun)
-    runs = _histories(results)
-    points = {label: iterates(run) for label, run in runs.items()}
+    runs = _labelled(results)
+    points = {label: iterates(run.history) for label, run in runs.items()}
     if (sizes := {found.shape[-1] for found in points.values()}) != {2}:
         raise ValueError(f"`results` must have two variables, not {max(sizes - {2})}.")
     first = next(iter(runs.values()))
-    layout = Layout.of(jax.tree.map(lambda leaf: leaf[(0,) * first.fun.ndim], first.x))
+    layout = Layout.of(
+        jax.tree.map(lambda leaf: leaf[(0,) * first.history.fun.ndim], first.history.x)
+    )
     grid = _window(np.concatenate([found.reshape(-1, 2) for found in points.values()]), xlim, ylim)
 
     def on_grid(function: Callable[..., Any]) -> np.ndarray:
         def at(point: Any) -> Any:
             return ravel(function(layout.unravel(point), *as_arguments(args)), point.dtype)
 
-        values = jax.vmap(at)(jnp.asarray(grid.reshape(2, -1).T, first.fun.dtype))
+        values = jax.vmap(at)(jnp.asarray(grid.reshape(2, -1).T, first.history.fun.dtype))
         return np.asarray(values).T.reshape(-1, _GRID, _GRID)
 
-    solved = next(iter(results.values())) if isinstance(results, Mapping) else results
-    has_aux = getattr(solved, "aux", None) is not None
+    has_aux = getattr(first, "aux", None) is not None
     ax, values = axes(ax), on_grid((lambda *given: fun(*given)[0]) if has_aux else fun)
     _contours(ax, grid, values[0] if len(values) == 1 else np.sum(values**2, axis=0))
     if leq is not None:
@@ -110,7 +112,7 @@ def path(
     for values in () if eq is None else on_grid(eq):
         ax.contour(*grid, values, [0], colors="black", linestyles="dashed", linewidths=1)
     for label, found in points.items():
-        result = results[label] if isinstance(results, Mapping) else results
+        result = runs[label]
         colour, count = _draw(ax, found, label), np.size(result.status)
         ends = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(result.x)])
         ax.plot(*ends.T, "*", color=colour, markersize=12, markeredgecolor="white")
@@ -120,13 +122,14 @@ def path(
     return ax
 
 
-def _histories(results: Any) -> dict[Any, History]:
+def _labelled(results: Any) -> dict[Any, Any]:
+    """Return results with histories by label. A lone one has the label `None`."""
     labelled = results if isinstance(results, Mapping) else {None: results}
     if not labelled or not all(isinstance(result, Result) for result in labelled.values()):
         raise TypeError("`results` must be a result, or a dict of results by label.")
     if any(result.history is None for result in labelled.values()):
         raise ValueError("`results` has no history: solve with `history=True`.")
-    return {label: jax.device_get(result.history) for label, result in labelled.items()}
+    return dict(labelled)
 
 
 def _draw(ax: "Axes", points: np.ndarray, label: Any) -> Any:

@@ -17,7 +17,7 @@ from jaxopt_lite.unconstrained.descent import Descent, Line, steepest
 from jaxopt_lite.unconstrained.iteration import Position
 from jaxopt_lite.unconstrained.problem import Smooth
 
-# From this many variables `compact_product` is the faster. Batches of fewer gain from the loops.
+# `compact_product` is the faster at 200,000 variables, and the loops at 150. This lies between.
 _LONG = 1000
 
 

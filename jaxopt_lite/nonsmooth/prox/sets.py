@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.bounds import Box
+from jaxopt_lite.core.bounds import Box, filled
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.inputs import namespace, refuse_where, require_callable
-from jaxopt_lite.nonsmooth.prox.parameters import Parameter, length, parameter, total
+from jaxopt_lite.nonsmooth.prox.parameters import length, parameter, total
 from jaxopt_lite.nonsmooth.prox.term import Term
 
 
@@ -34,14 +34,8 @@ def indicator(project: Callable[[Any], Any]) -> Term:
 
 def box(lower: Any = None, upper: Any = None) -> Term:
     """Return the set `lower <= x <= upper`. The bounds are given as to `minimize`."""
-
-    def side(name: str, bound: Any, none: float) -> Parameter:
-        filled = jax.tree.map(
-            lambda b: none if b is None else b, bound, is_leaf=lambda b: b is None
-        )
-        return parameter(name, filled, "a number")
-
-    low, high = side("lower", lower, -np.inf), side("upper", upper, np.inf)
+    low = parameter("lower", filled(lower, -np.inf), "a number")
+    high = parameter("upper", filled(upper, np.inf), "a number")
     if hasattr(low.tree, "shape") and hasattr(high.tree, "shape"):
         refuse_where(low.tree > high.tree, "`lower` exceeds `upper` at {where}: swap them.")
 
