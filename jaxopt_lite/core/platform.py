@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jax import Array
 
-from jaxopt_lite.core.staging import staged
+from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.core.staging import staged, unmerged
 
 T = TypeVar("T")
 
@@ -48,9 +50,11 @@ def chunk_rows(row_bytes: int) -> int:
     return min(limits.lanes, max(1, limits.memory // max(1, row_bytes)))
 
 
-def tuned(body: Callable[[T], T]) -> Callable[[T], T]:
-    """Arrange the body of a loop over small problems for the device."""
-    return staged(body) if _on_cpu() else body
+def tuned_loop(condition: Callable[[T], Array], body: Callable[[T], T], init: T) -> T:
+    """Run a `while_loop` over small problems, arranged for the device."""
+    if not _on_cpu():
+        return while_loop(condition, body, init)
+    return while_loop(lambda carry: unmerged(condition(carry)), staged(body), init)
 
 
 def quick_compilation() -> dict[str, Any]:

@@ -19,7 +19,7 @@ from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.ledger import Ledger
 from jaxopt_lite.core.loop import Loop, Outcome, Run, Task
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.platform import lane_count, tuned
+from jaxopt_lite.core.platform import lane_count, tuned_loop
 
 
 class _Pool(NamedTuple):
@@ -76,8 +76,8 @@ def _drain(loop: Loop, batch: Batch) -> Outcome:
         fresh=jnp.ones(lanes, bool),
         ledger=Ledger.blank(entry, total + lanes),
     )
-    body = tuned(turn) if problem.is_small else turn
-    ledger = while_loop(lambda pool: pool.ledger.written < total, body, pool).ledger
+    repeat = tuned_loop if problem.is_small else while_loop
+    ledger = repeat(lambda pool: pool.ledger.written < total, turn, pool).ledger
     position = jnp.arange(total, dtype=jnp.int32)
     order = position.at[ledger.read(entry, position)[0]].set(position, unique_indices=True)
     return ledger.read(entry, order)[1]

@@ -12,7 +12,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxopt_lite.core.graph import Node, apart, build, choose_stored
@@ -35,6 +36,15 @@ def staged(body: Callable[[T], T]) -> Callable[[T], T]:
         return jax.tree.structure(shape).unflatten(_run(closed, *jax.tree.leaves(carry)))
 
     return run
+
+
+def unmerged(test: Array) -> Array:
+    """Return a staged loop's test by way of a sort.
+
+    Unless a loop calls into the runtime, as a sort does, JAX 0.12 merges all its kernels into one.
+    A batch of quadratic programs then takes twice as long.
+    """
+    return lax.sort(jnp.stack([test, jnp.ones_like(test)]), is_stable=False)[0]
 
 
 def _run(closed: Any, *args: Any) -> list[Any]:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.core.batching import Batch, with_batch_rule, zeros
-from jaxopt_lite.core.control import full_precision, while_loop
+from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.platform import lane_count, tuned
+from jaxopt_lite.core.platform import lane_count, tuned_loop
 
 T = TypeVar("T")
 
@@ -43,6 +43,6 @@ def in_tiles(function: Callable[..., T], *args: Any, numbers: int, dtype: Any) -
 
         shapes = jax.eval_shape(lambda args: jitted(varying(args)), batch.single)
         start = jnp.zeros((), jnp.int32), zeros(shapes, batch.size)
-        return while_loop(lambda carry: carry[0] < batch.size, tuned(advance), start)[1]
+        return tuned_loop(lambda carry: carry[0] < batch.size, advance, start)[1]
 
     return with_batch_rule(jitted, many)(varying(lax.stop_gradient(args)))

@@ -155,6 +155,16 @@ def test_a_staged_sum_of_products_has_one_value_for_all_its_readers():
     assert jax.jit(staged(function))(np.random.default_rng(0).random((3, 500)))[2].all()
 
 
+@pytest.mark.optimized
+def test_xla_does_not_merge_a_staged_loop_into_one_kernel():
+    def outer(a):
+        return in_tiles(jnp.outer, a, a, numbers=20, dtype=a.dtype)
+
+    text = jax.jit(jax.vmap(outer)).lower(np.ones((1000, 2))).compile().as_text()
+    assert " while(" in text
+    assert "xla_cpu_small_call" not in text
+
+
 @pytest.mark.parametrize("size", [0, 5, 1000])
 def test_tiles_cover_a_nested_batch(size):
     def outer(a, b):
