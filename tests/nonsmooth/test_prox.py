@@ -109,3 +109,46 @@ def test_a_set_outside_the_bounds_is_infeasible():
     assert solve(2.0).status == jl.Status.INFEASIBLE
     assert solve(0.5).success
     assert solve(0.5).x == 1
+
+
+def network(seed):
+    eqx = pytest.importorskip("equinox")
+    layers = [eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(seed)), eqx.nn.Dropout(0.0, True)]
+    return eqx.nn.Sequential(layers)
+
+
+def numbers(net):
+    return np.concatenate([np.ravel(a) for a in jax.tree.leaves(net) if hasattr(a, "shape")])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda other: prox.l1(0.3).shifted(other),
+        lambda other: prox.l2_ball(0.5),
+        lambda other: prox.hyperplane(other, 1.0),
+    ],
+)
+def test_a_module_is_treated_as_the_vector_of_its_numbers(make):
+    net, other = network(0), network(1)
+    term, flat = make(other), make(np.r_[numbers(other), 0])  # the rate of dropout is a number too
+    vector = np.r_[numbers(net), 0]
+    assert_allclose(term(net), flat(vector))
+    assert_allclose(prox.moreau_envelope(term)(net), prox.moreau_envelope(flat)(vector))
+    for operator in ("prox", "conjugate_prox"):
+        moved = getattr(term, operator)(net, STEP)
+        assert jax.tree.structure(moved) == jax.tree.structure(net)
+        assert_allclose(numbers(moved), getattr(flat, operator)(vector, STEP), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_solve_takes_a_module_with_weights_for_its_arrays_alone():
+    eqx = pytest.importorskip("equinox")
+    net = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
+    weight = jax.tree.map(lambda a: 0.25 * (a.ndim - 1), eqx.filter(net, eqx.is_array))
+    method = jl.ProximalGradient(prox=prox.l1(weight))
+    result = jl.minimize(prox.squared_l2().shifted(net), net, method=method)
+    assert result.success
+    for found, layer in zip(result.x.layers, net.layers, strict=True):
+        assert_allclose(found.weight, layer.weight - np.clip(layer.weight, -0.25, 0.25), atol=1e-9)
+        assert_allclose(found.bias, layer.bias)

@@ -32,6 +32,8 @@ class Parameter(NamedTuple):
         """
 
         def spread(part: Any, node: Any) -> Any:
+            if not jax.tree.leaves(node):  # such as a module's activation function
+                return node
             if type(node) in (list, tuple) and getattr(part, "shape", None) == (len(node),):
                 part = type(node)(part)  # a number for each part, which was read as a vector
             if hasattr(part, "shape"):
@@ -66,7 +68,7 @@ class Parameter(NamedTuple):
 
 def parameter(name: str, value: Any, rule: str = "finite", *, scalar: bool = False) -> Parameter:
     """Convert a parameter, and refuse concrete entries that break `rule`."""
-    tree = as_arrays(name, value)
+    tree = as_arrays(name, jax.tree.map(_without_settings, value, is_leaf=callable))
     leaves, valid = jax.tree.leaves(tree), True
     if not leaves or any(np.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"`{name}` must hold real numbers, not {value!r}.")
@@ -93,3 +95,10 @@ def total(function: Callable[..., Array], *trees: Any) -> Array:
     """Sum `function` over all the entries of matching pytrees."""
     first, *rest = (jnp.sum(leaf) for leaf in jax.tree.leaves(jax.tree.map(function, *trees)))
     return sum(rest, first)
+
+
+def _without_settings(node: Any) -> Any:
+    """Drop a module's functions and strings. Its integers may be weights, so they stay."""
+    if not callable(node):
+        return node
+    return jax.tree.map(lambda a: None if callable(a) or isinstance(a, str) else a, node)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.inputs import as_arrays, require_callable, solve_dtype
+from jaxopt_lite.core.modules import has_sealed, sealed, unsealed
 from jaxopt_lite.nonsmooth.prox.parameters import length, parameter, total
 
 Step = Callable[[Any, Any], Any]
@@ -55,18 +56,18 @@ class Term:
     @full_precision
     def prox(self, v: Any, step: Any = 1.0) -> Any:
         """Return the `x` that minimises `g(x) + |x - v|^2 / (2 step)`."""
-        v = _floats("v", v)
-        return _matching(self.shrink(v, length("step", step).scalar(v)), v)
+        given, v = v, _floats("v", v)
+        return _as_given(_matching(self.shrink(v, length("step", step).scalar(v)), v), given)
 
     @full_precision
     def conjugate_prox(self, v: Any, step: Any = 1.0) -> Any:
         """Return the proximal point of the convex conjugate of `g`."""
-        v = _floats("v", v)
+        given, v = v, _floats("v", v)
         step = length("step", step).scalar(v)
         if self.dual_shrink is not None:
-            return self.dual_shrink(v, step)
+            return _as_given(self.dual_shrink(v, step), given)
         near = self.prox(jax.tree.map(lambda a: a / step, v), 1 / step)
-        return jax.tree.map(lambda a, b: step * (a / step - b), v, near)
+        return _as_given(jax.tree.map(lambda a, b: step * (a / step - b), v, near), given)
 
     def __add__(self, other: Any) -> NoReturn:
         raise TypeError(
@@ -148,8 +149,17 @@ def require_term(name: str, term: Any) -> None:
 
 
 def _floats(name: str, tree: Any) -> Any:
+    """Convert the variables. As in a solve, the settings of a module are none."""
+    tree = jax.tree.map(lambda a: sealed(name, a) if callable(a) else a, tree, is_leaf=callable)
+    if not jax.tree.leaves(tree):
+        raise TypeError(f"`{name}` holds no numbers: pass an array, or a pytree of them.")
     dtype = solve_dtype(name, tree)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), as_arrays(name, tree))
+
+
+def _as_given(output: Any, given: Any) -> Any:
+    """Put back the settings that `_floats` sealed. Those that a solve sealed stay so."""
+    return output if has_sealed(given) else unsealed(output)
 
 
 def _matching(output: Any, v: Any) -> Any:
