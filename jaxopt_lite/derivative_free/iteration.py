@@ -19,7 +19,7 @@ from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.derivative_free import audit
 from jaxopt_lite.derivative_free.problem import Measured, Sampled
-from jaxopt_lite.derivative_free.scene import Sample, Scene, along_axes, fitted, room
+from jaxopt_lite.derivative_free.scene import Sample, Scene, along_axes, fitted, room, typical_size
 from jaxopt_lite.derivative_free.stencil import evaluations
 from jaxopt_lite.unconstrained.method import MinimizeMethod
 from jaxopt_lite.unconstrained.request import Request
@@ -180,7 +180,9 @@ class DerivativeFree(MinimizeMethod):
 
     def solution(self, problem: Sampled, state: State) -> Solution:
         """Return the best point, with what was measured there."""
-        return Solution(state.best.x, cache=Measured(state.best.value, state.audit.gradient))
+        x, value = state.best
+        blur = problem.blur(jnp.maximum(jnp.abs(x), typical_size(problem.request)), state.progress)
+        return Solution(x, blur, Measured(value, state.audit.gradient))
 
     def _is_overdue(self, run: Run, nfev: Array) -> Array:
         """Say whether a search drags on, as it does where its directions have degenerated."""

@@ -9,7 +9,7 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.result import Multipliers
-from jaxopt_lite.unconstrained.problem import Smooth
+from jaxopt_lite.nonsmooth.kinked import Piecewise
 
 
 class Measured(NamedTuple):
@@ -21,7 +21,7 @@ class Measured(NamedTuple):
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Sampled(Smooth):
+class Sampled(Piecewise):
     """Minimise within a box a function whose derivatives only the implicit rule may ask for."""
 
     @property

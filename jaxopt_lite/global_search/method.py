@@ -15,6 +15,8 @@ from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.problem import Landscape
 from jaxopt_lite.unconstrained.method import MinimizeMethod
 
+_LEAST_SIZE = 0.01  # of a variable near 0, as a share of its range
+
 
 @dataclass(frozen=True)
 class GlobalMethod(Method):
@@ -50,7 +52,9 @@ class GlobalMethod(Method):
 
     def solution(self, problem: Landscape, state: Any) -> Solution:
         """Return the lowest point with its value."""
-        return Solution(state.progress.x, cache=state.progress.value)
+        progress, width = state.progress, problem.box.upper - problem.box.lower
+        sizes = jnp.clip(jnp.abs(progress.x), _LEAST_SIZE * width, width)
+        return Solution(progress.x, problem.blur(sizes, progress), progress.value)
 
     def _require_counts(self, *names: str) -> None:
         """Check settings that are counts, or `None` for a default."""

@@ -15,7 +15,7 @@ from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.global_search.domain import from_unit
-from jaxopt_lite.unconstrained.problem import Smooth
+from jaxopt_lite.nonsmooth.kinked import Piecewise
 
 # Points are evaluated side by side until the objective's largest array has this many numbers.
 _WORKSPACE = 2**22
@@ -24,7 +24,7 @@ _TYPICAL_BATCH = 512
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Landscape(Smooth):
+class Landscape(Piecewise):
     """Find the lowest point of a finite box. Its derivative is that of any local minimum.
 
     Methods work in a unit cube with an axis for each variable that is not fixed. `settings` are

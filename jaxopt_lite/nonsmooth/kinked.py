@@ -1,6 +1,6 @@
 """The problem of a function with kinks, known only by its values and subgradients."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.core.status import Status
-from jaxopt_lite.linalg.linearized import solve_dense
 from jaxopt_lite.nonsmooth.kinks import find_pieces
 from jaxopt_lite.unconstrained.method import MinimizeMethod
 from jaxopt_lite.unconstrained.oracle import Point, evaluate, typical_size
@@ -23,7 +23,15 @@ from jaxopt_lite.unconstrained.stopping import Scene, is_unbounded
 
 # The implicit rule takes some 4 n^2 products with the Hessian.
 _MAX_DIFFERENTIATED = 200
-_AT_BOUND = 0.1  # of the blur
+_MAX_SUSPECTED = 50  # where a kink is only possible, that is worth it for fewer variables
+# A function has no kink without one of these operations.
+_KINKING = frozenset(
+    {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
+    | {"lt", "le", "gt", "ge", "argmax", "argmin", "sort", "top_k", "floor", "ceil", "round", "rem"}
+    | {"sqrt", "rsqrt", "pow", "svd", "eigh", "eig"}
+)
+# A search by values places a minimum to the root of the precision, give or take this factor.
+_BY_VALUES = 10
 
 
 class Blur(NamedTuple):
@@ -39,10 +47,71 @@ class Blur(NamedTuple):
     converged: Array
     ridge: Array
 
+    @classmethod
+    def of(cls, progress: Progress, radius: Array, ridge: Any = 0.0) -> "Blur":
+        """Return that of a solve's last point. Under `shard_map`, even its constants must vary."""
+        converged = progress.status == Status.CONVERGED.value
+        return varying(cls(radius, converged, jnp.asarray(ridge, radius.dtype)))
+
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Kinked(Smooth):
+class Piecewise(Smooth):
+    """A problem whose minimum may lie at a kink, if its solution comes with a `Blur`."""
+
+    def blur(self, sizes: Array, progress: Progress) -> Blur | None:
+        """Return the blur of a point found by values; `None` if the smooth rule is to serve.
+
+        It does where there can be no kink, or sampling the gradient would cost too much.
+        """
+        primitives = self.request.objective.code.primitives
+        costly = len(sizes) > _MAX_SUSPECTED or primitives & {"pure_callback", "io_callback"}
+        if costly or not primitives & _KINKING:
+            return None
+        radius = _BY_VALUES * precision(sizes) ** 0.5 * sizes
+        return Blur.of(progress, radius)
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Return the variables, the objective and, under bounds, their multipliers."""
+        if solution.extra is None:
+            return super().report(solution)
+        fields, pull = self.request.report(solution.point), solution.cache
+        if not self.request.has_bounds:
+            return fields
+        if pull is None:
+            held, slope, _ = self._balance(solution.point, lax.stop_gradient(solution))
+            pull = jnp.where(held, slope, 0)
+        lower, upper = jnp.where(pull > 0, pull, 0), jnp.where(pull < 0, -pull, 0)
+        multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
+        return fields | {"violation": jnp.zeros((), self.dtype), "multipliers": multipliers}
+
+    def conditions(self, point: Array, solution: Solution) -> Array:
+        """Return the conditions of `kinks`, and the distance from the active bounds."""
+        if solution.extra is None:
+            return super().conditions(point, solution)
+        return self._balance(point, solution)[2]
+
+    def _balance(self, x: Array, solution: Solution) -> tuple[Array, Array, Array]:
+        """Return the variables that bounds hold, the shortest subgradient, and the conditions."""
+        at, (radius, converged, ridge), box = solution.point, solution.extra, self.request.full_box
+        if len(x) > _MAX_DIFFERENTIATED:
+            raise ValueError(
+                f"This `method` differentiates solutions of up to {_MAX_DIFFERENTIATED} variables, "
+                f"not {len(x):,}: use 'proximal-gradient' with the kinks as its `prox`."
+            )
+        bound = jnp.where(at - box.lower <= box.upper - at, box.lower, box.upper)
+        pieces = find_pieces(self.request.objective, at, radius, jnp.abs(at - bound))
+        bound = jnp.where(pieces.held, bound, 0)
+        pinned = jnp.where(pieces.held, at + (bound - lax.stop_gradient(bound)), x)
+        slope, across = pieces.balance(self.request.objective, pinned)
+        along = (slope + ridge * (pinned - at)) * (pieces.radius / pieces.unit)
+        conditions = jnp.where(pieces.held, x - pinned, along + across)
+        return pieces.held, slope, conditions * jnp.where(converged & pieces.missed, jnp.nan, 1)
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Kinked(Piecewise):
     """Minimise a piecewise smooth function within a box."""
 
     def evaluate(self, x: Array) -> Point:
@@ -66,53 +135,7 @@ class Kinked(Smooth):
         x, sizes = progress.x, typical_size(self.request, reach)
         share, largest = max(share, precision(x) ** 0.5), jnp.max(jnp.abs(x))
         largest = jnp.where(largest > precision(x) ** 0.75 * jnp.max(sizes), largest, jnp.inf)
-        converged = progress.status == Status.CONVERGED.value
-        blur = Blur(share * jnp.minimum(sizes, largest), converged, jnp.asarray(ridge, x.dtype))
-        return Solution(x, blur, pull)
-
-    def report(self, solution: Solution) -> dict[str, Any]:
-        """Return the variables, the objective and, under bounds, their multipliers."""
-        fields, pull = self.request.report(solution.point), solution.cache
-        if not self.request.has_bounds:
-            return fields
-        if pull is None:
-            held, slope, _ = self._balance(solution.point, lax.stop_gradient(solution))
-            pull = jnp.where(held, slope, 0)
-        lower, upper = jnp.where(pull > 0, pull, 0), jnp.where(pull < 0, -pull, 0)
-        multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
-        return fields | {"violation": jnp.zeros((), self.dtype), "multipliers": multipliers}
-
-    def conditions(self, point: Array, solution: Solution) -> Array:
-        """Return the conditions of `kinks`, and the distance from the active bounds."""
-        return self._balance(point, solution)[2]
-
-    def solve_linearized(
-        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
-    ) -> Array:
-        """Solve with the Jacobian."""
-        return solve_dense(conditions, point, rhs)
-
-    def _balance(self, x: Array, solution: Solution) -> tuple[Array, Array, Array]:
-        """Return the variables that bounds hold, the shortest subgradient, and the conditions."""
-        at, (radius, converged, ridge), box = solution.point, solution.extra, self.request.box
-        if len(x) > _MAX_DIFFERENTIATED:
-            raise ValueError(
-                f"This `method` differentiates solutions of up to {_MAX_DIFFERENTIATED} variables, "
-                f"not {len(x):,}: use 'proximal-gradient' with the kinks as its `prox`."
-            )
-        held, pinned = jnp.zeros(x.shape, bool), x
-        if box is not None:
-            bound = jnp.where(at - box.lower <= box.upper - at, box.lower, box.upper)
-            room = lax.stop_gradient(jnp.abs(at - bound))
-            held = room <= _AT_BOUND * radius
-            bound = jnp.where(held, bound, 0)
-            pinned = jnp.where(held, at + (bound - lax.stop_gradient(bound)), x)
-            radius = jnp.where(held, 0, jnp.minimum(radius, room))
-        pieces = find_pieces(self.request.objective, at, radius)
-        slope, across, missed = pieces.balance(self.request.objective, pinned)
-        along = (slope + ridge * (pinned - at)) * (radius / pieces.unit)
-        conditions = jnp.where(held, x - pinned, along + across)
-        return held, slope, conditions * jnp.where(converged & missed, jnp.nan, 1)
+        return Solution(x, Blur.of(progress, share * jnp.minimum(sizes, largest), ridge), pull)
 
 
 @dataclass(frozen=True)

@@ -203,3 +203,27 @@ def test_constraints_and_too_many_variables_are_refused(method):
 def test_a_bad_setting_is_named(method, name, value):
     with pytest.raises(ValueError, match=f"`{name}`"):
         method(**{name: value})
+
+
+@pytest.mark.slow
+def test_derivatives_hold_at_kinks_and_in_wells_that_only_look_like_them(dtype):
+    """In each, the minimum is at `(p, 2 p)`, with the value `p`."""
+    shapes = [
+        lambda a, b: 10 * jnp.abs(a - b) + b**2,
+        lambda a, b: jnp.max(jnp.stack([a + b, b - 2 * a, -b])),
+        lambda a, b: jnp.sqrt(a**2 + b**2 + 1e-30) + 0.3 * a,
+        lambda a, b: 1e3 * jnp.sqrt(1e-6 + a**2) - 1 + b**2,
+    ]
+
+    def outputs(p, shape):
+        def fun(x):
+            return jax.lax.switch(shape, shapes, x[0] - p, x[1] - 2 * p) + p
+
+        result = jl.minimize(fun, np.array([2, 1], dtype), method="nelder-mead")
+        return jnp.append(result.x, result.fun), result.success
+
+    derivative = jax.jit(jax.jacrev(outputs, has_aux=True))
+    for shape in range(len(shapes)):
+        slopes, success = derivative(np.array(0.7, dtype), shape)
+        assert success
+        assert_allclose(slopes, [1, 2, 1], atol=1e-3)

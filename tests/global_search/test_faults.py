@@ -170,3 +170,19 @@ def test_stalls_along_a_ridge_certify_nothing_in_a_wide_box(dtype):
 def test_a_local_method_that_poses_another_problem_is_refused(local):
     with pytest.raises(ValueError, match="`local`"):
         jl.Multistart(local=local)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["multistart", "grid"])
+def test_a_minimum_at_a_kink_moves_with_the_kink_and_the_bounds(method, dtype):
+    def solution(theta):
+        def fun(x):
+            return 5 * jnp.abs(x[0] - theta[0] * x[1]) + jnp.cos(4 * x[0]) / 2 - 4 * x[1]
+
+        upper = jnp.stack([jnp.full_like(theta[1], 4), theta[1]])
+        result = jl.minimize_global(fun, lower=-3, upper=upper, key=KEY, method=method)
+        return result.x, result.success
+
+    slopes, success = jax.jit(jax.jacrev(solution, has_aux=True))(np.array([0.6, 2], dtype))
+    assert success
+    assert_allclose(slopes, [[2, 0.6], [0, 1]], atol=1e-3)  # x = (theta[0] * theta[1], theta[1])

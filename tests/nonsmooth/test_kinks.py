@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
@@ -93,3 +94,32 @@ def test_unrolling_is_refused():
 def test_too_many_variables_for_a_bundle_are_refused_with_a_method_that_takes_them():
     with pytest.raises(ValueError, match="not 501: use 'proximal-gradient'"):
         jl.minimize(jnp.sum, np.zeros(501), method="proximal-point")
+
+
+@pytest.mark.slow
+def test_kinks_close_by_that_the_solution_is_not_on_leave_its_derivative_alone():
+    """A median moves with the middle datum alone, though all lie within `sqrt(eps)` of its size."""
+    data = (100 + 0.01 * np.random.default_rng(0).permutation(9)).astype(np.float32)
+
+    def median(data):
+        def fun(x):
+            return jnp.sum(jnp.abs(x - data))
+
+        return jl.minimize(fun, np.float32(99), method="proximal-point", tol=1e-6).x
+
+    assert_allclose(jax.jit(jax.grad(median))(data), data == np.median(data), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_rounding_at_a_kink_spoils_no_lane_of_a_sharded_derivative():
+    def solution(p):
+        def fun(x):
+            return 5 * jnp.abs(x[0] - p**2) + (x[1] - p * x[0]) ** 2
+
+        return jl.minimize(fun, np.ones(2, np.float32), method="proximal-point").x[0]
+
+    p = np.linspace(0.5, 2, 64, dtype=np.float32)
+    mesh, spec = Mesh(np.array(jax.devices()[:2]), ("devices",)), PartitionSpec("devices")
+    slopes = jax.shard_map(jax.vmap(jax.grad(solution)), mesh=mesh, in_specs=spec, out_specs=spec)
+    assert_allclose(jax.jit(slopes)(p), 2 * p, rtol=1e-3)
