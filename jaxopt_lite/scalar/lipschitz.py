@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.inputs import is_traced
 from jaxopt_lite.core.method import Progress
+from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.core.settings import require_count, require_positive
 from jaxopt_lite.core.status import RUNNING, Status, first_status
@@ -126,6 +127,10 @@ class Lipschitz(ScalarMethod):
         progress = local.progress._replace(status=status, optimality=state.progress.optimality)
         polished = state._replace(progress=progress, local=local)
         return select(state.certified, polished, self._branch(problem, state, sample, tol))
+
+    def solution(self, problem: Univariate, state: State) -> Solution:
+        """Return the best point, with what the polish knows around it."""
+        return Solution(state.progress.x, state.local.surroundings)
 
     def _branch(self, problem: Univariate, state: State, sample: Sample, tol: Array) -> State:
         """Split the chosen piece at the sample, and choose the next."""

@@ -41,8 +41,9 @@ def minimize_scalar(
     Args:
         fun: Returns one real number.
         args: Further arguments of `fun`.
-        x0: The start. By default it lies between the bounds, near the only one, or at 0. The
-            float type of the solve is that of `x0`, or else of the bounds, or else of `args`.
+        x0: The start. By default it lies between the bounds, near the only one, or at 0, and
+            others are tried if `fun` is not finite there. The float type of the solve is that of
+            `x0`, or else of the bounds, or else of `args`.
         lower: The least `x`. Toward a side without a bound, a bracket is grown from the start.
         upper: The greatest `x`.
         method: "brent" (the default), "golden", "bisection", "newton", "secant", "cubic",

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
+from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.scalar.bracket import Bracket, End
 from jaxopt_lite.scalar.placement import place
-from jaxopt_lite.scalar.problem import GOLDEN, Sample, Univariate
+from jaxopt_lite.scalar.problem import GOLDEN, SPARE_STARTS, Sample, Univariate
 from jaxopt_lite.scalar.state import Growth, Plan, State, horizon
 
 # A bracket this many tolerances wide shows the function's shape, and not its rounding.
@@ -51,18 +52,27 @@ class LocalMethod(ScalarMethod):
 
     def init(self, problem: Univariate) -> State:
         """Make the start the first trial point."""
-        x = problem.start
-        bracket, zero = Bracket.around(x, problem.interval), jnp.zeros_like(x)
-        plan = Plan(x, (zero + jnp.inf, zero + jnp.inf), Growth.at(x))
-        return State(Progress.start(x), bracket, (bracket.best, bracket.best), plan, zero, zero)
+        return _started(problem, problem.start)
 
     def step(self, problem: Univariate, state: State, tol: Array) -> State:
         """Evaluate the trial point, narrow the bracket by it, and place the next."""
-        return self.absorb(problem, state, problem.sample(state.plan.trial, self.order), tol)
+        after = self.absorb(problem, state, problem.sample(state.plan.trial, self.order), tol)
+        if problem.has_start:
+            return after
+        # A start that the user did not choose is no reason to fail.
+        turn = state.progress.nfev
+        again = _started(problem, problem.spare_start(turn))
+        again = again._replace(progress=again.progress._replace(nfev=turn + 1))
+        failed = after.progress.status == Status.NONFINITE.value
+        return select(failed & (turn < SPARE_STARTS), again, after)
+
+    def solution(self, problem: Univariate, state: State) -> Solution:
+        """Return the best point, with what is known around it."""
+        return Solution(state.progress.x, state.surroundings)
 
     def absorb(self, problem: Univariate, state: State, sample: Sample, tol: Array) -> State:
         """Do all of a step but the evaluation."""
-        first, before = state.progress.nfev == 0, state.bracket.best
+        first, before = state.progress.value == jnp.inf, state.bracket.best
         usable = jnp.isfinite(sample.value) & ~jnp.isnan(sample.slope)
         narrowed = self._narrowed(problem, state, sample)
         bracket = select(first, state.bracket._replace(best=sample), narrowed).tightened()
@@ -146,6 +156,13 @@ class LocalMethod(ScalarMethod):
         beats_third = (sample.value <= third.value) | (third.x == best.x) | (third.x == second.x)
         kept = select(beats_second, (sample, second), (second, select(beats_third, sample, third)))
         return select(moved, (best, second), select(usable, kept, state.others))
+
+
+def _started(problem: Univariate, x: Array) -> State:
+    """Return a search whose first trial point is `x`."""
+    bracket, zero = Bracket.around(x, problem.interval), jnp.zeros_like(x)
+    plan = Plan(x, (zero + jnp.inf, zero + jnp.inf), Growth.at(x))
+    return State(Progress.start(x), bracket, (bracket.best, bracket.best), plan, zero, zero)
 
 
 def _smallest(start: Array) -> Array:

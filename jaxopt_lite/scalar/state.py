@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.scalar.bracket import Bracket
-from jaxopt_lite.scalar.problem import GOLDEN, Sample
+from jaxopt_lite.scalar.problem import GOLDEN, Sample, Surroundings
 
 # Strides grow by the golden ratio, and that factor itself grows, so that a function without a
 # minimum is followed to the end of float64 in about a hundred steps.
@@ -59,6 +59,12 @@ class State(NamedTuple):
     plan: Plan
     fall: Array
     depth: Array
+
+    @property
+    def surroundings(self) -> Surroundings:
+        """What the derivative needs to find a kink. Rounding may have put it past the bracket."""
+        gap = jnp.maximum(*self.bracket.gaps)
+        return Surroundings(jnp.where(gap < horizon(gap), 4 * gap, 0), self.depth)
 
 
 def horizon(x: Array) -> float:

@@ -82,6 +82,61 @@ def test_derivatives_respect_the_active_set(method):
     assert_allclose(slopes, np.eye(2))
 
 
+# A function of `x` and `p`, and the derivatives of its minimiser and its minimum at `p` = 2.
+SLOPES = {
+    "kink": (lambda x, p: jnp.abs(x - p) + 0.1 * x**2, 1, 0.4),
+    "crossing curves": (lambda x, p: jnp.maximum(p / x, x), 8**-0.5, 8**-0.5),
+    "kink that stays": (lambda x, p: 3 * jnp.abs(x - 1.1) + (x - p) ** 2, 0, 1.8),
+    "quantile": (lambda x, p: jnp.abs(x - p * jnp.array([0.3, 0.7, 2], x.dtype)).sum(), 0.7, 1.7),
+    "smooth": (lambda x, p: jnp.exp(x) - p * x, 0.5, -np.log(2)),
+    "slope that is all rounding": (lambda x, p: (x + 998) ** 2 + (x - 500 * p) ** 2, 250, 999e3),
+    "infinite slope on a bound": (lambda x, p: p * jnp.sqrt(x) + p, 0, 1),
+}
+
+
+@pytest.mark.parametrize(
+    "method", ["brent", *(pytest.param(m, marks=pytest.mark.slow) for m in ("cubic", "lipschitz"))]
+)
+def test_derivatives_at_a_kink_and_where_a_slope_is_infinite(method, dtype):
+    def solve(p, row):
+        def fun(x):
+            return jax.lax.switch(row, [case[0] for case in SLOPES.values()], x, p)
+
+        lower = jnp.where(row == 1, 0.5, 0).astype(dtype)
+        result = jl.minimize_scalar(fun, lower=lower, upper=dtype.type(5), method=method)
+        return jnp.stack([result.x, result.fun])
+
+    def slopes(row):
+        return jax.jacrev(solve)(dtype.type(2), row)
+
+    found = jax.jit(lambda rows: jax.lax.map(slopes, rows))(np.arange(len(SLOPES)))
+    expected, tol = [case[1:] for case in SLOPES.values()], np.finfo(dtype).eps ** 0.75
+    assert_allclose(found, expected, rtol=2e-3, atol=10 * tol)
+
+
+@pytest.mark.parametrize("method", ["brent", pytest.param("newton", marks=pytest.mark.slow)])
+def test_a_default_start_where_the_function_is_not_finite_is_replaced(method, dtype):
+    cases = [
+        (lambda x: jnp.exp(x) - 3 * x, 0, 1e4, np.log(3)),
+        (lambda x: jnp.cosh(x - 2), -1e3, 1e4, 2),
+        (lambda x: x - 2 * jnp.log(x), -inf, inf, 2),
+        (lambda x: -x - jnp.log(-5 - x), -inf, 3, -6),
+        (lambda x: x - 100 * jnp.log(x - 600), 0, 1e3, 700),
+        (lambda x: x * jnp.nan, 0, 1, np.nan),
+    ]
+
+    def solve(row, lower, upper):
+        def fun(x):
+            return jax.lax.switch(row, [case[0] for case in cases], x)
+
+        return jl.minimize_scalar(fun, lower=lower, upper=upper, method=method)
+
+    lower, upper, expected = np.array([case[1:] for case in cases], dtype).T
+    results = jax.jit(jax.vmap(solve))(np.arange(len(cases)), lower, upper)
+    assert results.status.tolist() == [Status.CONVERGED] * 5 + [Status.NONFINITE]
+    assert_allclose(results.x[:-1], expected[:-1], rtol=2e-3)
+
+
 def test_the_dtype_comes_from_the_bounds_where_there_is_no_start():
     result = jl.minimize_scalar(jnp.cos, lower=np.float32(0), upper=np.float32(6))
     assert result.x.dtype == result.fun.dtype == np.float32
