@@ -76,6 +76,10 @@ class DenseMethod(NewtonLike):
         """Return the norm of the dimensionless equations."""
         return stable_norm(self.system(problem, memory.scaling, point._replace(jacobian=None))[0])
 
+    def weighted(self, memory: Memory, values: Array) -> Array:
+        """Divide each equation by the size of its terms."""
+        return memory.scaling.weights * values
+
     def plan(self, problem: Equations, last: Plan, move: Move) -> Plan:
         """Update the matrix, the scaling and the radius, and take the dogleg step."""
         memory, jacobian, exact, gain = last.memory, move.after.jacobian, jnp.array(True), move.gain
@@ -122,10 +126,21 @@ class DenseMethod(NewtonLike):
             return trial, model.decrease(taken)
 
         choice = tried(step)
-        if problem.box is not None:  # the bounds may cut off all that made the dogleg descend
-            fallback = tried(cauchy)
+        if problem.box is not None:
+            # The bounds may cut off all that made the dogleg descend. It still does up to the
+            # first that it meets, which is often much further than steepest descent gets.
+            steepest = tried(cauchy)
+            shortened = tried(_share_inside(problem, point.x, model.to_step * step) * step)
+            fallback = select(shortened[1] > steepest[1], shortened, steepest)
             choice = select(choice[1] < _POOR_GAIN * fallback[1], fallback, choice)
         return *choice, lax.stop_gradient(model.unit * stable_norm(step))
+
+
+def _share_inside(problem: Equations, x: Array, step: Array) -> Array:
+    """Return the share of a step that takes the first variable onto a bound that it is not on."""
+    end = problem.project(x + step)
+    cut = (end != x + step) & (end != x)
+    return lax.stop_gradient(jnp.min(jnp.where(cut, safe_divide(end - x, step), 1)))
 
 
 def _adapted(memory: Memory, gain: Array) -> Array:

@@ -39,6 +39,12 @@ _NUDGE = 1e-2
 # multiple root, or a near miss such as `x**2 + 1e-9`, a quarter or more is left.
 _CONTRACTION = 0.1
 
+# From a point with hardly any slope, a step leaps far, and the residuals may fall there by luck.
+# The slope at its end gives it away: over the step it comes to many times the residuals, as on a
+# distant wave, or to next to none of their change, as on a plateau from which no step returns.
+_STEEP = 100
+_FLAT = 1e-3
+
 
 class Point(NamedTuple):
     """A point with the function's values, and its Jacobian if the method forms one at each."""
@@ -131,6 +137,10 @@ class NewtonLike(RootMethod):
         """Whether every trial point is evaluated with its Jacobian."""
         return False
 
+    def weighted(self, memory: Any, values: Array) -> Array:
+        """Return the function's values, or changes of them, in the units of the merit."""
+        return values
+
     def accepts(self, improved: Array) -> Array:
         """Say whether to move to a finite trial point."""
         return improved
@@ -148,12 +158,14 @@ class NewtonLike(RootMethod):
         """Evaluate the trial point, keep it if the residuals fell, and plan the next."""
         before, last, first = state.point, state.plan, state.progress.nfev == 0
         rounding = ROUNDINGS * jnp.finfo(tol.dtype).eps
-        trial, usable = self._evaluate(problem, before, last.trial)
+        trial, usable, slopes = self._evaluate(problem, before, last.trial)
         new, old = (self.merit(problem, last.memory, point) for point in (trial, before))
         left = lax.stop_gradient(safe_divide(new, old, 1))
         fall = 1 - left**2
         improved = usable & (fall > jnp.maximum(MIN_GAIN * last.predicted, rounding / 4))
         gain = jnp.clip(fall / jnp.maximum(last.predicted, rounding / 4), -1, 2)
+        lucky = improved & self._is_lucky(last.memory, before, trial, slopes, left)
+        improved, gain = improved & ~lucky, jnp.where(lucky, -1, gain)
         accepted = usable & (state.forced | self.accepts(improved))
         point = select(accepted, trial, before)
 
@@ -196,7 +208,8 @@ class NewtonLike(RootMethod):
             state.progress.nit + (accepted & ~first),
             state.progress.nfev + 1,
         )
-        singular = stuck & ~(plan.predicted > rounding)
+        # New weights always promise something, even where every step stays on a singular set.
+        singular = stuck & (~(plan.predicted > rounding) | (state.restarts == _RESTARTS - 1))
         target = jnp.where(singular, _nudged(point.x, state.restarts), plan.trial)
         return State(
             progress,
@@ -213,22 +226,43 @@ class NewtonLike(RootMethod):
         found = state.progress.status == Status.CONVERGED.value
         return Solution(jnp.where(found, state.progress.x, state.best[0]))
 
-    def _evaluate(self, problem: Equations, before: Point, x: Array) -> tuple[Point, Array]:
-        """Return the point at `x` if it is usable, or else `before`; and which it is."""
+    def _evaluate(self, problem: Equations, before: Point, x: Array) -> tuple[Point, Array, Array]:
+        """Return the point at `x` if it is usable, or else `before`; which it is; and its slopes.
+
+        The slopes are per length of the step. A method without a Jacobian at each point pays for
+        them only after a suspect step, and otherwise takes the secant's.
+        """
         step = lax.stop_gradient(x - before.x)
         if self.differentiates_trials:
             values, jacobian = problem.jacobian(problem.values, x)
-            smooth = all_finite(jacobian) | jnp.all(problem.residuals(x, values) == 0)
-            point = Point(x, values, jnp.where(jnp.isfinite(jacobian), jacobian, 0))
-            slopes = jnp.abs(jacobian) @ jnp.abs(step)
+            residuals = problem.residuals(x, values)
+            # An equation that a bound excuses needs no slope, and `sqrt(x)` has none at 0.
+            smooth = jnp.all(jnp.isfinite(jacobian) | (residuals != values)[:, None])
+            smooth |= jnp.all(residuals == 0)
+            steepness = jnp.abs(jacobian) @ jnp.abs(step)
+            jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+            point, slopes = Point(x, values, jacobian), jacobian @ step
         else:
             point, smooth = Point(x, problem.values(x)), jnp.array(True)
-            held, at = lax.stop_gradient((problem, x))
+            held, at, secant = lax.stop_gradient((problem, x, point.values - before.values))
             suspect = has_underflowed(before.values, point.values, jnp.zeros_like(x))
-            slopes = when(suspect, lambda: held.product(held.values, at)(step), jnp.ones_like(x))
+            suspect |= jnp.any(before.values != 0) & (relative(step, before.x) >= 1)
+            slopes = steepness = when(suspect, lambda: held.product(held.values, at)(step), secant)
         usable = all_finite(point.values) & smooth
-        usable &= ~has_underflowed(before.values, point.values, slopes)
-        return select(usable, point, before), usable  # keeps NaN out of unrolled derivatives
+        usable &= ~has_underflowed(before.values, point.values, steepness)
+        # The selection keeps NaN out of unrolled derivatives.
+        return select(usable, point, before), usable, slopes
+
+    def _is_lucky(
+        self, memory: Any, before: Point, trial: Point, slopes: Array, left: Array
+    ) -> Array:
+        """Say whether the slopes at the end of a step disown the fall of the residuals over it."""
+        slope, start, change = (
+            stable_norm(lax.stop_gradient(self.weighted(memory, values)))
+            for values in (slopes, before.values, trial.values - before.values)
+        )
+        steep = (slope > _STEEP * jnp.maximum(start, change)) & (left > 0)
+        return steep | ((slope < _FLAT * change) & (left >= _CONTRACTION))
 
 
 def _error(error: Array, converged: Array, plan: Plan) -> Array:

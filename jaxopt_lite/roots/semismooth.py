@@ -20,7 +20,7 @@ _LANDING = 1e-3
 
 # A residual is scaled by all of its terms, of which its own variable's is but a part. Distances
 # from the bounds are weighed down to match, or the steps would heed the bounds too late.
-_GAP_WEIGHT = 0.3
+_GAP_WEIGHT = 0.1
 
 
 @register("root")

@@ -111,6 +111,32 @@ def test_brent_tells_a_root_from_a_pole_a_jump_and_a_bad_bracket(dtype):
             assert_allclose(x, expected, rtol=np.finfo(dtype).eps ** 0.7, err_msg=name)
 
 
+@newton_like
+def test_a_start_with_hardly_any_slope_does_not_leap_away(method, dtype):
+    table = {
+        "crest": (lambda x: jnp.cos(x) - 0.5, np.pi),
+        "another crest": (lambda x: jnp.sin(x) - 0.5, np.pi / 2),
+        "toward a plateau": (lambda x: jnp.tanh(x) + 0.5, 3),
+        "tail": (lambda x: jax.scipy.special.ndtr(x) - 0.3, 4),
+    }
+    for name, (status, x) in solve_table(table, dtype, ["x0"], method=method).items():
+        assert not status.any(), name
+        assert_allclose(table[name][0](x), 0, atol=1e-3, err_msg=name)
+
+
+@SLOW
+def test_a_start_on_a_singular_set_that_no_step_leaves_is_nudged_off_it():
+    def miss(angles, target):  # of an arm with two links, which starts straight
+        turns = jnp.cumsum(angles)
+        return jnp.stack([jnp.cos(turns).sum(), jnp.sin(turns).sum()]) - target
+
+    targets = np.random.default_rng(1).uniform(-1.3, 1.3, (40, 2))
+    results = jax.vmap(lambda target: jl.root(miss, np.zeros(2), (target,)))(targets)
+    reached = np.abs(jax.vmap(miss)(results.x, targets)).max(axis=1) < 1e-8
+    assert np.array_equal(results.success, reached)
+    assert reached.mean() > 0.9
+
+
 def system(x):
     return jnp.stack([x[0] ** 2 + x[1] ** 2 - 25, jnp.exp(x[1] - 4) - x[0] + 2, x[2] + x[0] - 3])
 

@@ -148,6 +148,53 @@ def test_the_degenerate_problem_of_kojima_and_shindo():
     assert solved.mean() > 0.85  # it is not monotone, so the norm has other local minima
 
 
+@pytest.mark.slow
+def test_a_firm_whose_cost_has_no_slope_at_zero_can_leave_the_market():
+    def loss(x, cost):  # at the margin, for each firm of a Cournot market
+        return cost + jnp.sqrt(x) - 100 / x.sum() * (1 - x / x.sum())
+
+    def solve(cost):
+        return jl.root(loss, np.full(3, 5.0), (cost,), lower=0.0)
+
+    cost = np.array([1.0, 2.0, 30.0])
+    result = solve(cost)
+    rest = scipy.optimize.fsolve(loss, [5.0, 5.0], (cost[:2],), xtol=1e-12)
+    assert result.success
+    assert result.x[2] == 0
+    assert_allclose(result.x[:2], rest)
+
+
+@pytest.mark.slow
+def test_steps_that_the_bounds_cut_short_do_not_crawl():
+    def conditions(z, matrix, cost, demand):  # of a linear program and its dual
+        return jnp.concatenate([cost - z[4:] @ matrix, matrix @ z[:4] - demand])
+
+    rng = np.random.default_rng(0)
+    data = rng.uniform(0.1, 1, (40, 4, 4)), *rng.uniform(0.5, 2, (2, 40, 4))
+    results = jax.vmap(lambda *a: jl.root(conditions, np.zeros(8), a, lower=0.0))(*data)
+    expected = [scipy.optimize.linprog(c, -a, -b).x for a, c, b in zip(*data, strict=True)]
+    assert results.success.all(), results.message
+    assert_allclose(results.x[:, :4], expected, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_josephy_s_problem_is_solved_from_most_starts():
+    def fun(x):
+        a, b, c, d = x
+        return [
+            3 * a**2 + 2 * a * b + 2 * b**2 + c + 3 * d - 6,
+            2 * a**2 + a + b**2 + 3 * c + 2 * d - 2,
+            3 * a**2 + a * b + 2 * b**2 + 2 * c + 3 * d - 1,
+            a**2 + 3 * b**2 + 2 * c + 3 * d - 3,
+        ]
+
+    starts = np.random.default_rng(0).uniform(0, 10, (40, 4))
+    results = jax.vmap(lambda x0: jl.root(fun, x0, lower=0.0))(starts)
+    solved = np.abs(results.x - np.array([[1.5**0.5, 0, 0, 0.5]])).max(axis=1) < 1e-9
+    assert np.array_equal(results.success, solved)
+    assert solved.mean() > 0.85
+
+
 def bratu(u, load):
     return -jnp.diff(jnp.pad(u, 1), 2) * (u.size + 1) ** 2 - load * jnp.exp(u)
 
