@@ -2,15 +2,15 @@
 
 Their own steps can be tiny far from a solution, along a valley that they have not yet seen. So
 when the gradient has become small, the method waits while conjugate gradients estimate Newton's
-step, at one Hessian-vector product a step of the machine.
+step. In a small problem each Hessian-vector product is a step of the machine.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select, when
+from jaxopt_lite.core.control import select, when, while_loop
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.unconstrained.oracle import hessian_product, typical_size
@@ -22,6 +22,9 @@ _SOUNDINGS = 2
 _MAX_ITERATIONS = 30
 # After a failed audit, the gradient has to shrink by a factor in this range before the next.
 _WAIT = (10.0, 1e3)
+# From this many variables a pool has too few lanes for their waiting to matter, and the rest of a
+# step costs more than the product. So an audit runs to its end within one step.
+_AT_ONCE = 1000
 
 
 class Newton(NamedTuple):
@@ -33,6 +36,12 @@ class Newton(NamedTuple):
     rows: Array  # the size of `H` times typical sizes; its inverse is the preconditioner
     noise: Array  # the rounding error of the gradient
 
+    @classmethod
+    def blank(cls, x: Array) -> "Newton":
+        """Return the state before the first product."""
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        return cls(Remainder(zeros, zero, zero, jnp.asarray(True)), zeros, zeros, zeros, zeros)
+
 
 class Audit(NamedTuple):
     """The test's state.
@@ -42,44 +51,61 @@ class Audit(NamedTuple):
         caution: By how much the guess has been seen to fall short.
         products: How many the running audit has made; 0 if none is running.
         stalled: Whether it was called because the method made no progress.
-        newton: Its estimate so far.
+        newton: Its estimate so far; `None` if audits end within a step.
     """
 
     guess: Array
     caution: Array
     products: Array
     stalled: Array
-    newton: Newton
+    newton: Newton | None
 
     @classmethod
     def blank(cls, x: Array) -> "Audit":
         """Return the state before the first step."""
-        zeros, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        left = Remainder(zeros, 0 * one, 0 * one, jnp.asarray(True))
-        newton = Newton(left, zeros, zeros, zeros, zeros)
+        one, newton = jnp.ones((), x.dtype), Newton.blank(x) if len(x) < _AT_ONCE else None
         return cls(one, one, jnp.zeros((), jnp.int32), jnp.asarray(False), newton)
 
 
+class _Finding(NamedTuple):
+    """What an audit has shown after so many products."""
+
+    newton: Any
+    products: Array
+    optimality: Array
+    passed: Array
+    failed: Array
+
+
 def judge_by_audit(scene: Scene, audit: Audit, move: Move, moved: Array, stalled: Array) -> Verdict:
-    """Start an audit if it is due, and take one step of any that is running."""
+    """Start an audit if it is due, and advance any that is running."""
     guess = jnp.where(moved, _guess(scene, move), audit.guess)
     expected = jnp.minimum(guess * audit.caution, 1)
     stationary = jnp.all(scene.gradient == 0)
     stalled = jnp.where(audit.products > 0, audit.stalled, stalled)
     running = ~stationary & ((audit.products > 0) | stalled | (moved & (expected <= scene.tol)))
 
-    def probe() -> tuple[Newton, Array, Array]:
-        newton, solved = _refine(scene, audit.newton, audit.products, stalled)
-        excused = stalled & is_rounding(scene, newton.left)
-        return newton, jnp.where(excused, 0, optimality(scene, newton.left)), solved
+    def probe(last: _Finding) -> _Finding:
+        newton, solved = _refine(scene, last.newton, last.products, stalled)
+        excused = when(stalled, lambda: is_rounding(scene, newton.left), no)
+        measured = jnp.where(excused, 0, optimality(scene, newton.left))
+        # The estimate only grows as the iteration goes on, so a failure shows early.
+        failed = (last.products >= _SOUNDINGS) & (measured > scene.tol)
+        return _Finding(newton, last.products + 1, measured, solved & ~failed, failed)
 
-    newton, measured, solved = when(running, probe, (audit.newton, expected, jnp.asarray(False)))
-    # The estimate only grows as the iteration goes on, so a failure shows early.
-    failed = running & (audit.products >= _SOUNDINGS) & (measured > scene.tol)
-    passed, busy = solved & ~failed, running & ~solved & ~failed
+    def to_end() -> _Finding:
+        start = before._replace(newton=Newton.blank(scene.gradient))
+        found = while_loop(lambda f: running & ~f.passed & ~f.failed, probe, start)
+        return found._replace(newton=None)
+
+    no = jnp.asarray(False)
+    before = _Finding(audit.newton, audit.products, expected, no, no)
+    advance = to_end if audit.newton is None else lambda: probe(before)
+    newton, products, measured, passed, failed = when(running, advance, before)
+    busy = running & ~passed & ~failed
     wait = jnp.clip(measured, _WAIT[0] * scene.tol, _WAIT[1] * scene.tol)
     caution = jnp.where(failed & ~stalled, safe_divide(wait, guess, 1), audit.caution)
-    audit = Audit(guess, caution, jnp.where(busy, audit.products + 1, 0), stalled, newton)
+    audit = Audit(guess, caution, jnp.where(busy, products, 0), stalled, newton)
     shown = jnp.where(stationary, 0, jnp.where(busy, expected, measured))
     return Verdict(shown, stationary | passed, failed & stalled, busy, audit)
 

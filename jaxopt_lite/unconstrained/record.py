@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.control import when
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.unconstrained.oracle import Point
 
@@ -86,13 +87,16 @@ def measure(point: Point, trial: Point, finite: Array, record: Record, size: Arr
     linear, bend = point.gradient @ step, turn @ step
     by_values, by_slopes = trial.value - point.value, linear + bend / 2
     error = jnp.abs(by_values - by_slopes)
+
     # Terms that cancel leave more noise than the value shows. It gives itself away on a short
     # step, by a change that lies outside what the slopes at both ends allow.
-    exposure = jnp.sum(jnp.abs(turn * point.x))
-    terms = exposure * safe_divide(exposure, jnp.sum(jnp.abs(turn * step)))
-    noise = eps**0.5 * jnp.abs(point.value) + ROUNDINGS * eps * (terms + jnp.abs(record.gain))
-    short = jnp.all(jnp.abs(step) <= eps ** (1 / 3) * size)
-    noisy = short & (error >= jnp.abs(bend) / 4) & (error <= noise)
+    def is_noise() -> Array:
+        exposure = jnp.sum(jnp.abs(turn * point.x))
+        terms = exposure * safe_divide(exposure, jnp.sum(jnp.abs(turn * step)))
+        noise = eps**0.5 * jnp.abs(point.value) + ROUNDINGS * eps * (terms + jnp.abs(record.gain))
+        return jnp.all(jnp.abs(step) <= eps ** (1 / 3) * size) & (error <= noise)
+
+    noisy = when(error >= jnp.abs(bend) / 4, is_noise, jnp.asarray(False))
     blurred = noisy | (error <= ROUNDINGS * eps * jnp.abs(point.value))
     change = jnp.where(blurred, by_slopes, by_values)
     return Move(step, turn, jnp.where(finite, change, jnp.inf), linear)

@@ -117,12 +117,18 @@ def judge_by_hessian(scene: Scene, stalled: Array) -> Verdict:
 
 def is_unbounded(scene: Scene) -> Array:
     """Say whether the objective is about to overflow, or keeps falling as `x` runs away."""
+    value = scene.point.value
+    sunk = (value < 0) & (scene.record.gain > -value / 2)
+    return when(sunk, lambda: _runs_away(scene), jnp.asarray(False))
+
+
+def _runs_away(scene: Scene) -> Array:
     point, gain = scene.point, scene.record.gain
     start = jnp.maximum(jnp.max(jnp.abs(scene.request.start)), 1)
     away = jnp.max(jnp.abs(point.x)) / start > RUNAWAY[point.x.dtype.itemsize]
     falling = jnp.sum(jnp.abs(scene.gradient * point.x)) > _STILL_FALLING * gain
     overflows = point.value < ABYSS[gain.dtype.itemsize]
-    unbounded = (point.value < 0) & (gain > -point.value / 2) & falling & (away | overflows)
+    unbounded = falling & (away | overflows)
     if (box := scene.request.box) is None:
         return unbounded
     room = jnp.where(scene.gradient > 0, box.lower, box.upper)

@@ -165,3 +165,21 @@ def test_a_long_lbfgs_step_follows_the_bfgs_formula_on_the_latest_pairs():
             inverse = shift @ inverse @ shift.T + np.outer(s, s) / (s @ y)
         direction = -inverse @ gradients[k]
         assert_allclose(steps[k] / steps[k, 0], direction / direction[0], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("diff", ["implicit", "unroll"])
+def test_long_solves_in_a_batch_find_a_hidden_valley_and_differentiate(diff):
+    # The first steps leave a gradient that is tiny beside the start's, far from the minimum.
+    weights = np.where(np.arange(1000) < 990, 1, 1e-9)
+
+    def total(centre):
+        result = jl.minimize(
+            lambda x: weights @ (x - centre) ** 2, np.zeros(1000), maxiter=30, diff=diff
+        )
+        return result.x.mean(), result
+
+    centres = np.array([2.0, np.nan, -3.0])
+    slopes, results = jax.vmap(jax.grad(total, has_aux=True))(centres)
+    assert results.success.tolist() == [True, False, True]
+    assert_allclose(results.x[::2, -1], centres[::2], rtol=1e-6)
+    assert_allclose(slopes[::2], 1, rtol=1e-4)
