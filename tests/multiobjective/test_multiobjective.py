@@ -60,6 +60,14 @@ def test_the_front_covers_a_concave_curve_evenly_in_any_units(dtype):
 
 
 @pytest.mark.slow
+def test_a_small_range_beside_a_large_constant_still_spreads_the_front():
+    def objectives(x):
+        return [1e12 + x, 1 - x**2]
+
+    front = jl.multiobjective.pareto_front(objectives, 0.5, lower=0.0, upper=1.0, points=3)
+    assert_allclose(front.x, [0, (5**0.5 - 1) / 2, 1], atol=1e-3)
+
+
 def test_three_objectives_under_a_constraint_give_a_lattice_on_the_sphere():
     front = mo.pareto_front(
         lambda x: x, np.full(3, 0.8), leq=lambda x: jnp.sum((x - 1) ** 2) - 1, points=16

@@ -78,6 +78,26 @@ def test_the_contours_are_level_and_an_equality_is_drawn_where_it_holds(ax):
     assert ax.get_ylim() == (-1, 2)
 
 
+def test_the_contours_of_an_objective_with_aux_leave_it_out(ax):
+    def with_aux(x):
+        return valley(x), 7.0
+
+    run = jl.minimize(with_aux, {"a": -1.2, "b": 1.0}, has_aux=True, maxiter=40, history=True)
+    (contours,) = jl.plot.path(with_aux, run, ax=ax).collections
+    a, b = contours.get_paths()[8].vertices.T
+    assert_allclose(valley({"a": a, "b": b}), contours.levels[8], rtol=0.01)
+
+
+def test_a_model_without_forward_mode_has_the_same_band(ax):
+    same = jax.custom_vjp(lambda y: y)
+    same.defvjp(lambda y: (y, None), lambda _, weights: (weights,))
+    result = fitted()
+    for model in (line, lambda t, **p: same(line(t, **p))):
+        jl.plot.fit(model, T, Y, result, ax=ax)
+    first, second = (c.get_paths()[0].vertices for c in ax.collections)
+    assert_allclose(second, first)
+
+
 def test_the_band_of_a_line_is_the_textbook_one_and_the_residuals_lie_below(ax):
     jl.plot.fit(line, T, Y, fitted(), deviations=3, ax=ax)
     trend = np.poly1d(np.polyfit(T, Y, 1))
