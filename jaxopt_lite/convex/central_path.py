@@ -148,5 +148,6 @@ def advance(
         return Path(moved, active, tried, finishing, retry, idle), proposal
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
     finish = jnp.where(finishing, retry, solved | stuck | (close & same & ~tried))
-    proposal = Proposal(point, certificate, finishing, stuck & finishing, moved.is_diverging())
+    doubtful = moved.is_diverging(), moved.is_remote()
+    proposal = Proposal(point, certificate, finishing, stuck & finishing, *doubtful)
     return Path(moved, active, tried, finish, retry, idle), proposal

@@ -17,6 +17,7 @@ from jaxopt_lite.core.control import select
 from jaxopt_lite.linalg.norms import safe_divide
 
 _DIVERGENCE = 10  # `kappa / tau` is the duality gap, which starts at about 1
+_REMOTE = 1e-2  # `tau` starts at 1, and ends near the inverse of the solution's size
 
 
 class Iterate(NamedTuple):
@@ -65,6 +66,10 @@ class Iterate(NamedTuple):
     def is_diverging(self) -> Array:
         """Say whether the iterate looks more like a certificate than like a solution."""
         return self.kappa > _DIVERGENCE * self.tau
+
+    def is_remote(self) -> Array:
+        """Say whether `tau` is vanishing. Along a ray of a singular `P`, so may `kappa` be."""
+        return self.tau < _REMOTE
 
 
 class Linearization(NamedTuple):

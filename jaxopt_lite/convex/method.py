@@ -58,6 +58,7 @@ class Proposal(NamedTuple):
         stuck: Whether the method can do no more, so that its best point has to do.
         diverging: Whether to examine the certificate instead of the point. A point on its way to
             infinity makes any residual look small beside its own terms.
+        remote: Whether the point is so far out that both deserve a look.
     """
 
     point: Point
@@ -65,6 +66,7 @@ class Proposal(NamedTuple):
     ripe: Array
     stuck: Array
     diverging: Array | bool = False
+    remote: Array | bool = False
 
 
 class State(NamedTuple):
@@ -126,7 +128,9 @@ class ConvexMethod(Method):
         """Iterate, keep the best point, and end on proof."""
         # A ray proves unboundedness only with a feasible point, which is then sought alone.
         given, problem, before = problem, problem.without_cost(state.has_ray), state.progress
-        own, (point, certificate, ripe, stuck, diverging) = self.iterate(problem, state, tol)
+        own, (point, certificate, ripe, stuck, diverging, remote) = self.iterate(
+            problem, state, tol
+        )
 
         point, (violation, error) = problem.assess(point)
         credible = all_finite(point) & ~jnp.asarray(diverging)
@@ -137,7 +141,7 @@ class ConvexMethod(Method):
             credible & better, (*point, error), (before.x, state.z, before.optimality)
         )
 
-        doubts = when(diverging | stuck, lambda: problem.doubts(certificate), state.doubts)
+        doubts = when(diverging | remote | stuck, lambda: problem.doubts(certificate), state.doubts)
         farkas = jnp.where(doubts[1] < state.doubts[1], certificate.z, state.farkas)
         doubts = jnp.fmin(doubts, state.doubts)
         enough = jnp.where(stuck, certain(x.dtype) ** 0.75, certain(x.dtype))

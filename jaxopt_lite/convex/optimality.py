@@ -55,10 +55,13 @@ def row_scales(form: RowForm, x: Array) -> Array:
 
 def column_scales(form: RowForm, point: Point) -> Array:
     """Return the size against which each entry of the Lagrangian's gradient is judged."""
-    terms = jnp.abs(form.q) + column_terms(form, point.z)
+    terms, curvature = jnp.abs(form.q) + column_terms(form, point.z), form.curvature(point.x)
     if form.P is not None:
-        terms += times(jnp.abs(form.P), jnp.abs(point.x))
-    return _capped(terms + _floor(form.q, terms), form.curvature(point.x), form.q)
+        # Along a null direction of `P` its terms grow and cancel. They excuse their rounding only.
+        bending, tol = times(jnp.abs(form.P), jnp.abs(point.x)), default_tolerance(terms.dtype)
+        rounding = ROUNDING / 2 * jnp.finfo(terms.dtype).eps / tol * bending
+        terms += jnp.minimum(bending, rounding + 2 * (1 + peak(curvature)))
+    return _capped(terms + _floor(form.q, terms), curvature, form.q)
 
 
 def shares(form: RowForm, columns: Array) -> Array:
@@ -132,7 +135,9 @@ def ray_error(form: RowForm, x: Array) -> Array:
     rounding = 2 * info.eps * jnp.sum(size * times(jnp.abs(form.P), size))
     curvature = jnp.maximum(jnp.sum(x * form.curvature(x)) - rounding, 0)
     unit = jnp.clip(jnp.diagonal(form.P).max(), info.tiny, 1)
-    return jnp.fmax(error, curvature / unit / jnp.sum(form.q * x) ** 2)
+    gain = unit * jnp.sum(form.q * x) ** 2
+    # Far out along a level direction, rounding hides the curvature that the gain belongs to.
+    return jnp.where(gain >= rounding, jnp.fmax(error, curvature / gain), jnp.inf)
 
 
 def certificate_error(residuals: Array, terms: Array, gains: Array) -> Array:

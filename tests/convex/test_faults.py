@@ -125,6 +125,28 @@ def test_a_program_with_no_constraints_is_solved_or_unbounded(method):
     assert_allclose(results.x[0], [-0.5, -0.25])
 
 
+def along_a_null_direction(rng, slope):
+    """Return a feasible program whose cost has this slope along a ray on which `P` vanishes."""
+    ray = rng.normal(size=6)
+    ray /= np.linalg.norm(ray)
+    across = np.eye(6) - np.outer(ray, ray)
+    root, rows = across @ rng.normal(size=(6, 3)), rng.normal(size=(8, 6)) @ across
+    P, x = root @ root.T, rng.normal(size=6) * (1 if slope else 10 ** rng.uniform(0, 4))
+    q = slope * ray - P @ x - rng.uniform(size=4) @ rows[:4]
+    rows[4:] -= np.outer(rng.uniform(size=4), ray)
+    return P, q, rows, rows @ x + np.r_[np.zeros(4), rng.uniform(size=4)]
+
+
+def test_a_slight_slope_along_a_null_direction_is_told_from_none(dtype):
+    rng, slopes = np.random.default_rng(0), [0.05, 0.03] if dtype == np.float32 else [1e-5, 1e-6]
+    programs = [along_a_null_direction(rng, -s) for s in np.repeat([*slopes, 0], 500)]
+    data = (np.array(part, dtype) for part in zip(*programs, strict=True))
+    slight, slighter, level = np.split(np.asarray(jax.vmap(jl.quadprog)(*data).status), 3)
+    assert Status.CONVERGED not in [*slight, *slighter]
+    assert np.mean(slight == Status.UNBOUNDED) > 0.7
+    assert_array_equal(level, Status.CONVERGED)
+
+
 @pytest.mark.optimized
 def test_float32_solves_random_programs_with_large_rows():
     rng, programs = np.random.default_rng(0), []
