@@ -21,6 +21,7 @@ _FIRST_MOVE = 0.5  # as a share of the start's size
 # Shares of the predicted fall: with the first a trial becomes the centre, with the second the step
 # doubles. A rejected trial's plane has to take away the third, or the same trial would come again.
 _ENOUGH, _GOOD, _CUT = 0.1, 0.5, 0.3
+_FLATTER = 0.9  # of the centre's slope: each such move lowers it, so that they cannot cycle
 _OVERSHOT = 10  # a plane this many predicted falls below the centre was taken too far away
 _NOISE = 4  # roundings of a value
 _EXCUSED = 8  # times the root of the precision: what passes once the values have ceased to fall
@@ -99,7 +100,10 @@ def descend(
     old, new, size = _ridged(state.center, ridge), _ridged(trial, ridge), _size(problem, state)
     predicted = state.step * state.forecast.slope @ state.forecast.slope + state.forecast.error
     fall, noise = old.value - new.value, _noise(problem, state, ridge)
-    moved = trying & finite & (fall > 0) & (fall >= _ENOUGH * predicted)
+    # Where rounding hides the fall, only the slope can lead on to a smooth minimum.
+    before, after = _steepness(problem, old), _steepness(problem, new)
+    flatter = (jnp.abs(fall) <= noise) & (after < _FLATTER * before)
+    moved = trying & finite & (flatter | ((fall > 0) & (fall >= _ENOUGH * predicted)))
     step = jnp.where(finite, _adapted(state, old, new, predicted, noise, size), state.step / 4)
     if first_step is None:
         slope = jnp.where(free_variables(request, trial), new.gradient, 0)
@@ -175,6 +179,10 @@ def _adapted(
     return jnp.where(
         hidden, jnp.clip(safe_divide(size, steepness, step), step / 4, 4 * step), adapted
     )
+
+
+def _steepness(problem: Kinked, point: Point) -> Array:
+    return stable_norm(jnp.where(free_variables(problem.request, point), point.gradient, 0))
 
 
 def _noise(problem: Kinked, state: Descent, ridge: Array) -> Array:

@@ -123,3 +123,18 @@ def test_rounding_at_a_kink_spoils_no_lane_of_a_sharded_derivative():
     mesh, spec = Mesh(np.array(jax.devices()[:2]), ("devices",)), PartitionSpec("devices")
     slopes = jax.shard_map(jax.vmap(jax.grad(solution)), mesh=mesh, in_specs=spec, out_specs=spec)
     assert_allclose(jax.jit(slopes)(p), 2 * p, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_smooth_minimum_at_zero_is_a_success_though_rounding_hides_the_last_falls():
+    def solve(x0):
+        def fun(x):
+            return jnp.sqrt(1 + x[0] ** 2) + jnp.cosh(x[1] - x[0])
+
+        return jl.minimize(fun, x0, method="proximal-point")
+
+    starts = np.random.default_rng(0).uniform(0.2, 3, (40, 2)).astype(np.float32)
+    results = jax.jit(jax.vmap(solve))(starts)
+    assert results.success.all()
+    x, y = np.asarray(results.x, float).T
+    assert_allclose(np.hypot(1, x) + np.cosh(y - x), 2, rtol=np.finfo(np.float32).eps)
