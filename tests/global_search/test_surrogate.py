@@ -133,3 +133,14 @@ def test_the_slope_of_the_left_out_errors_matches_differences_and_ignores_paddin
     logs = np.log([0.3, 0.2])
     differences = [(loss(logs + h)[0] - loss(logs - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
     assert_allclose(loss(logs)[1], differences, rtol=1e-6)
+
+
+def test_kriging_of_replicated_runs_is_that_of_their_means(dtype):
+    rng = np.random.default_rng(0)
+    x, elsewhere = rng.uniform(size=(2, 20, 2)).astype(dtype)
+    y, truth = (np.sin(4 * p[:, 0]) + p[:, 1] ** 2 for p in (x, elsewhere))
+    once = jl.surrogate.kriging(x, y)
+    twice = jl.surrogate.kriging(np.r_[x, x], np.r_[y + 0.01, y - 0.01])
+    assert np.median(np.abs(twice(elsewhere) - truth)) < 0.01
+    assert_allclose(twice(elsewhere), once(elsewhere), atol=0.02)
+    assert_allclose(twice.errors[:20] - twice.errors[20:], 0.02, atol=1e-5)

@@ -9,11 +9,18 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.global_search.models.data import Frame, as_samples, require_dense, require_samples
+from jaxopt_lite.global_search.models.data import (
+    Frame,
+    as_samples,
+    require_dense,
+    require_samples,
+    squared_distances,
+)
 from jaxopt_lite.global_search.models.process import Process, condition, fit_lengths
 
 MAX_SAMPLES = 2000
 _FIT_STEPS = 30
+_ROUNDINGS = 8  # of the sampled range, within which two points are one
 
 
 @register_dataclass
@@ -41,7 +48,7 @@ class KrigingModel:
 
     @property
     def errors(self) -> Array:
-        """Each value less its prediction from all the other samples."""
+        """Each value less its prediction from the samples at all other points."""
         return self.scale[..., None] * self.process.errors
 
 
@@ -54,7 +61,7 @@ def kriging(x: Any, y: Any) -> KrigingModel:
 
     Args:
         x: The points, as `(m, n)`, or `(m,)` for one variable. `m` is from 3 to 2,000.
-        y: Their values.
+        y: Their values. A repeated point counts once, with the mean of its values.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -78,6 +85,13 @@ def kriging(x: Any, y: Any) -> KrigingModel:
 def _fit(x: Array, y: Array) -> KrigingModel:
     frame, offset, spread = Frame.around(x), y.mean(), jnp.ptp(y)
     scale = jnp.where(spread > 0, spread, 1)
-    samples = frame.rows(x), (y - offset) / scale, jnp.ones(len(y), bool)
+    rows, values = frame.rows(x), (y - offset) / scale
+    # A repeat predicts its twin under any metric, so only the first counts, with their mean value.
+    twins = squared_distances(rows, rows) <= (_ROUNDINGS * jnp.finfo(y.dtype).eps) ** 2
+    twins = jnp.where(twins.all(), jnp.eye(len(y), dtype=bool), twins)  # one point has no others
+    first = jnp.argmax(twins, axis=1)
+    means = jnp.mean(jnp.broadcast_to(values, twins.shape), axis=1, where=twins)
+    samples = rows, means, first == jnp.arange(len(y))
     process = condition(*samples, fit_lengths(*samples, _FIT_STEPS))
-    return KrigingModel(frame, process, offset, scale)
+    errors = process.errors[first] + (values - means)
+    return KrigingModel(frame, process._replace(errors=errors), offset, scale)
