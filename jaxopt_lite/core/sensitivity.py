@@ -51,7 +51,13 @@ def locate(loop: Loop, diff: str, task: Task) -> Outcome:
 @full_precision
 def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any]:
     """Return `problem.report(solution)`, with zero derivatives where there is no solution."""
-    return problem.report(solution)
+    # The derivative of a constant field varies with `status`. Under `vmap`, JAX needs the field to
+    # be batched wherever its derivative is.
+    usable = has_solution(status)
+    return jax.tree.map(
+        lambda leaf: jnp.where(usable, leaf, leaf) if is_inexact(leaf) else leaf,
+        problem.report(solution),
+    )
 
 
 @full_precision
