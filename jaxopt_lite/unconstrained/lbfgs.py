@@ -17,7 +17,7 @@ from jaxopt_lite.unconstrained.descent import Descent, Line, steepest
 from jaxopt_lite.unconstrained.iteration import Position
 from jaxopt_lite.unconstrained.problem import Smooth
 
-# `compact_product` is the faster at 200,000 variables, and the loops at 150. This lies between.
+# `compact_product` is the faster from here on. At 150 variables the loops can be twice as fast.
 _LONG = 1000
 
 
