@@ -31,6 +31,11 @@ from jaxopt_lite.core.rewrite import hoist_literals, make_varying
 # All other primitives differentiate in both modes, or fail with a clear error of JAX's own.
 _ONE_WAY = frozenset({"while", "custom_vjp_call", "pure_callback", "io_callback"})
 _SHARDING = frozenset({"sharding_constraint", "reshard", "shard_map"})
+_KINKING = frozenset(
+    {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
+    | {"lt", "le", "gt", "ge", "argmax", "argmin", "sort", "top_k", "floor", "ceil", "round", "rem"}
+    | {"sqrt", "rsqrt", "pow", "svd", "eigh", "eig"}
+)
 _HEAVY = _ONE_WAY - {"custom_vjp_call"} | {
     "scan",
     "fft",
@@ -70,6 +75,11 @@ class Code:
     def is_plain(self) -> bool:
         """Whether it has no loop, callback or library call, and so vectorises as a whole."""
         return not self.primitives & _HEAVY
+
+    @property
+    def may_kink(self) -> bool:
+        """Whether it has an operation that can make a slope jump."""
+        return bool(self.primitives & _KINKING)
 
     @property
     def is_sharded(self) -> bool:

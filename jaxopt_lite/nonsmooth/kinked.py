@@ -24,12 +24,6 @@ from jaxopt_lite.unconstrained.stopping import Scene, is_unbounded
 # The implicit rule takes some 4 n^2 products with the Hessian.
 _MAX_DIFFERENTIATED = 200
 _MAX_SUSPECTED = 50  # where a kink is only possible, that is worth it for fewer variables
-# A function has no kink without one of these operations.
-_KINKING = frozenset(
-    {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
-    | {"lt", "le", "gt", "ge", "argmax", "argmin", "sort", "top_k", "floor", "ceil", "round", "rem"}
-    | {"sqrt", "rsqrt", "pow", "svd", "eigh", "eig"}
-)
 # A search by values places a minimum to the root of the precision, give or take this factor.
 _BY_VALUES = 10
 
@@ -64,9 +58,9 @@ class Piecewise(Smooth):
 
         It does where there can be no kink, or sampling the gradient would cost too much.
         """
-        primitives = self.request.objective.code.primitives
-        costly = len(sizes) > _MAX_SUSPECTED or primitives & {"pure_callback", "io_callback"}
-        if costly or not primitives & _KINKING:
+        code = self.request.objective.code
+        costly = len(sizes) > _MAX_SUSPECTED or code.primitives & {"pure_callback", "io_callback"}
+        if costly or not code.may_kink:
             return None
         radius = _BY_VALUES * precision(sizes) ** 0.5 * sizes
         return Blur.of(progress, radius)

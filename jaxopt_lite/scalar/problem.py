@@ -167,6 +167,8 @@ class Univariate(Problem):
 
     def _has_kink(self, x: Array, around: Surroundings) -> Array:
         """Say whether the slope jumps across zero at `x`, by more than its rounding could."""
+        if not self.function.code.may_kink:
+            return jnp.asarray(False)
         sides = x + around.reach * jnp.array([-1, 1], x.dtype)
         inside = self.interval.project(sides)
         _, values, (falling, rising), curvatures = lax.map(lambda x: self.sample(x, 2), inside)

@@ -155,3 +155,19 @@ def test_the_dtype_comes_from_the_bounds_where_there_is_no_start():
 def test_what_cannot_be_solved_is_refused_with_a_remedy(arguments, message):
     with pytest.raises(ValueError, match=message):
         jl.minimize_scalar(**{"fun": jnp.sin} | arguments)
+
+
+def test_a_slope_that_rounding_makes_jump_near_zero_is_no_kink():
+    def best(shift, data, x0):
+        def fun(x):
+            return jnp.sum((x - data - shift) ** 2) - jnp.sum(data**2)
+
+        result = jl.minimize_scalar(fun, x0=x0, method="secant")
+        return result.x, result.success
+
+    rng = np.random.default_rng(0)
+    data, starts = rng.normal(size=(20_000, 3)), 10 ** rng.uniform(-10, -8, 20_000)
+    data -= data.mean(axis=1, keepdims=True)
+    slopes, success = jax.vmap(jax.grad(best, has_aux=True), (None, 0, 0))(0.0, data, starts)
+    assert success.mean() > 0.99
+    assert_allclose(slopes[success], 1)
