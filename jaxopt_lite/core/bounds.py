@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.inputs import as_array, is_number_list, is_traced, namespace, refuse_where
-from jaxopt_lite.core.layout import Layout, ravel
+from jaxopt_lite.core.inputs import as_array, is_traced, namespace, refuse_where
+from jaxopt_lite.core.layout import Layout, pair_children, ravel
 
 # How far inside a start from outside lands, as a share of the nearest length at hand.
 _INSET = 0.01
@@ -100,24 +100,5 @@ def _spread(name: str, bound: Any, template: Any, default: float, start: str) ->
                 f"scalar, or one bound for each entry."
             )
         return [value]
-    if isinstance(bound, Mapping) and isinstance(template, Mapping):
-        if unknown := [key for key in bound if key not in template]:
-            raise ValueError(f"`{name}` names {unknown}, but `{start}` has only {list(template)}.")
-        paths = jax.tree.flatten_with_path(template, is_leaf=lambda node: node is not template)[0]
-        pairs = [(bound.get(path[0].key), child) for path, child in paths]
-    else:
-        children, structure = _children(template)
-        bounds, given = _children(bound)
-        same_length = type(bound) in (list, tuple) and isinstance(template, list | tuple)
-        if given != structure and not (same_length and len(bounds) == len(children)):
-            kind = "list" if is_number_list(bound) else type(bound).__name__
-            raise ValueError(
-                f"`{name}` is a {kind} that does not match `{start}`: give a scalar, or the "
-                f"structure of `{start}`, {jax.tree.structure(template)}."
-            )
-        pairs = list(zip(bounds, children, strict=True))
+    pairs = pair_children(name, bound, template, f"`{start}`")
     return [leaf for b, child in pairs for leaf in _spread(name, b, child, default, start)]
-
-
-def _children(node: Any) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)

@@ -1,6 +1,7 @@
 """Between a user's pytree and a method's flat vector."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -52,6 +53,32 @@ def ravel(tree: Any, dtype: Any) -> Any:
     xp = namespace(tree)
     parts = [xp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return parts[0] if len(parts) == 1 else xp.concatenate(parts or [np.zeros(0, dtype)])
+
+
+def pair_children(name: str, given: Any, node: Any, owner: str) -> list[tuple[Any, Any]]:
+    """Pair the children of the argument `name` with those of `node`, a part of `owner`.
+
+    A dict may leave keys out, which get `None`. A list may stand for a tuple.
+    """
+    if isinstance(given, Mapping) and isinstance(node, Mapping):
+        if unknown := [key for key in given if key not in node]:
+            raise ValueError(f"`{name}` names {unknown}, but {owner} has only {list(node)}.")
+        paths = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+        return [(given.get(path[0].key), child) for path, child in paths]
+    (parts, found), (children, structure) = children_of(given), children_of(node)
+    sequences = type(given) in (list, tuple) and isinstance(node, list | tuple)
+    if found != structure and not (sequences and len(parts) == len(children)):
+        kind = "list" if is_number_list(given) else type(given).__name__
+        raise ValueError(
+            f"`{name}` is a {kind} that does not match {owner}: give a scalar, or the "
+            f"structure of {owner}, {jax.tree.structure(node)}."
+        )
+    return list(zip(parts, children, strict=True))
+
+
+def children_of(node: Any) -> tuple[list[Any], PyTreeDef]:
+    """Flatten one level of a pytree."""
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
 def flatten_start(name: str, start: Any, *data: Any) -> tuple[Any, Layout]:

@@ -97,6 +97,7 @@ def test_a_bad_parameter_is_named(name, call):
 def test_parameters_are_read_as_bounds_are():
     ones = np.ones(2)
     assert_allclose(prox.l1((1.0, 0.0)).prox((ones, ones)), [[0, 0], [1, 1]])
+    assert_allclose(prox.l1([ones, None]).prox((ones, ones)), [[0, 0], [1, 1]])
     assert_allclose(prox.box([0, None], [1, None]).prox([2.0, 2.0]), [1, 2])
     assert_allclose(prox.group_l1({"w": 1})({"w": np.array([[3.0, 4]]), "b": 2.0}), 5)
 

@@ -1,6 +1,6 @@
 """The weights, centres and radii of terms: checked once, and then spread over a pytree."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.inputs import as_arrays, namespace, refuse_where
+from jaxopt_lite.core.layout import children_of, pair_children
 
 _RULES: dict[str, Callable[[Any], Any]] = {
     "a number": lambda value: value == value,
@@ -38,17 +39,10 @@ class Parameter(NamedTuple):
                 part = type(node)(part)  # a number for each part, which was read as a vector
             if hasattr(part, "shape"):
                 return jax.tree.map(lambda leaf: self._broadcast(part, leaf), node)
-            children, structure = jax.tree.flatten_with_path(node, lambda child: child is not node)
-            if isinstance(part, Mapping) and isinstance(node, Mapping) and set(part) <= set(node):
-                parts = [part.get(path[0].key, np.asarray(missing)) for path, _ in children]
-            else:
-                parts, given = jax.tree.flatten(part, lambda child: child is not part)
-                if given != structure:
-                    raise ValueError(
-                        f"`{self.name}` does not match the variables: give a scalar, or their "
-                        f"structure, {jax.tree.structure(x)}."
-                    )
-            return structure.unflatten(map(spread, parts, (child for _, child in children)))
+            pairs = pair_children(self.name, part, node, "the variable")
+            return children_of(node)[1].unflatten(
+                spread(np.asarray(missing) if own is None else own, child) for own, child in pairs
+            )
 
         return spread(self.tree, x)
 
