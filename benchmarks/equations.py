@@ -12,9 +12,6 @@ import scipy.optimize
 import jaxopt_lite as jl
 from benchmarks.sets import mgh
 
-SOLVED = 1e-7
-"""The residual norm below which a system counts as solved."""
-
 
 def solve(method, fun, start):
     if method != "hybr":
@@ -27,7 +24,7 @@ def score(method):
     unsolved, misreported, evaluations = [], [], []
     for name, fun, start in mgh.cases():
         result = solve(method, fun, start)
-        solved = np.linalg.norm(jax.jit(fun)(result.x)) < SOLVED
+        solved = np.linalg.norm(jax.jit(fun)(result.x)) < mgh.SOLVED
         (evaluations if solved else unsolved).append(int(result.nfev) if solved else name)
         if solved != bool(result.success):
             misreported.append(name)

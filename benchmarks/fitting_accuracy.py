@@ -24,21 +24,21 @@ def certified(method):
     jax.clear_caches()
 
 
-def measured():
-    x, ys = dose_response.load()
+def measured(label, form):
+    x, ys = form.load()
     start = time.perf_counter()
-    reference = dose_response.costs(x, ys, dose_response.scipy_fits(x, ys))
+    reference = form.costs(x, ys, form.scipy_fits(x, ys))
     scipy_seconds = time.perf_counter() - start
     for x64 in (True, False):
         with jax.enable_x64(x64):
-            fit_all, times = jax.jit(jax.vmap(lambda y: dose_response.fit(x, y))), []
+            fit_all, times = jax.jit(jax.vmap(lambda y: form.fit(x, y))), []
             for _ in range(4):
                 start = time.perf_counter()
                 fits = jax.block_until_ready(fit_all(ys))
                 times.append(time.perf_counter() - start)
-        ratio = dose_response.costs(x, ys, fits.x) / reference
+        ratio = form.costs(x, ys, fits.x) / reference
         print(
-            f"Dose-response, {fits.x.dtype}: {fits.message}; cost 1% above SciPy's "
+            f"Dose-response, {label}, {fits.x.dtype}: {fits.message}; cost 1% above SciPy's "
             f"{np.sum(ratio > 1.01)}, 1% below {np.sum(ratio < 0.99)}; "
             f"{scipy_seconds / min(times):.0f} times its rate; first call {times[0]:.1f} s"
         )
@@ -46,5 +46,6 @@ def measured():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    measured()
+    measured("log doses", dose_response.REFERENCE)
+    measured("Hill", dose_response.HILL)
     certified("lm")

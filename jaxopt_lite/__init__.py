@@ -16,6 +16,7 @@ from jaxopt_lite.constrained import (
 )
 from jaxopt_lite.convex import (
     ActiveSet,
+    ConvexResult,
     InteriorPoint,
     PrimalDualActiveSet,
     Simplex,
@@ -111,6 +112,7 @@ __all__ = [
     "Brent",
     "BrentRoot",
     "Broyden",
+    "ConvexResult",
     "Coordinate",
     "Cubic",
     "Dogleg",

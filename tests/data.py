@@ -1,8 +1,15 @@
-"""Tests that need a public test set."""
+"""What tests read from outside the repository: public test sets, and a record of the release."""
+
+import os
+from pathlib import Path
 
 import pytest
 
 from benchmarks.sets import DATA
+
+RELEASED = Path(
+    os.environ.get("JAXOPT_LITE_RELEASED", Path(__file__).parents[2] / "shared" / "released")
+)
 
 
 def needs(name):

@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -219,7 +220,7 @@ def test_a_module_is_a_start_and_comes_back_as_one(make):
         return jl.least_squares(lambda net: apply(net, T[:, None])[:, 0] - y, net, maxiter=100)
 
     result = fit(Y)
-    assert jax.tree.structure(result.x) == jax.tree.structure(net)
+    chex.assert_trees_all_equal_structs(result.x, net)
     assert_allclose(apply(result.x, T[:, None])[:, 0], Y, atol=0.01)
     with count_compilations() as compiled:
         fit(Y + 1)

@@ -4,9 +4,9 @@ import ast
 import csv
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
     value: float
     violation: float
     kkt: float
+    error: float
 
 
 def rows(*classes):
@@ -68,11 +69,18 @@ def _modules():
 
 def _definition(name):
     with jax.numpy_rank_promotion("allow"):
-        return getattr(import_module(_modules()[name]), name)
+        if jax.config.jax_enable_x64:
+            return getattr(import_module(_modules()[name]), name)
+        # Some modules make their arrays on import, so float32 needs an import of its own.
+        with jax.enable_x64(True):
+            spec = import_module(_modules()[name]).__spec__
+        module = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return getattr(module, name)
 
 
 def load(row):
-    """Build a problem. float64 must be on."""
+    """Build a problem, in float64 if that is on."""
     source = _definition(row["name"])()
     x0 = np.asarray(source.y0, float)
     bounds = getattr(source, "bounds", None) or (-np.inf, np.inf)
@@ -93,22 +101,35 @@ def load(row):
     return Problem(row["name"], fun, x0, lower, upper, eq, leq, float(row["reference"]))
 
 
-def judge(problem, x, success):
-    """Judge a point by its objective, violation and KKT residual, whatever the solver said."""
+@lru_cache(maxsize=1)
+def _linearization(fun: Callable, eq: Callable | None, leq: Callable | None) -> Callable:
+    """Compile the values and their derivatives, once for all the points judged in a row."""
+
+    def values(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return fun(x), *(f(x) if f else jnp.zeros(0) for f in (eq, leq))
+
+    return jax.jit(lambda x: (values(x), jax.jacrev(values)(x)))
+
+
+def judge(problem, x, success, tolerance=1e-6, rounding=0.0):
+    """Judge a point by its objective, violation and KKT residual, whatever the solver said.
+
+    The defaults give the rule of `SOURCE.md`. In the objective and the violation, what a change of
+    each variable by its `rounding` would explain does not count.
+    """
     x = np.asarray(x, float)
-
-    def values(x):
-        eq, leq = (f(x) if f else jnp.zeros(0) for f in (problem.eq, problem.leq))
-        return problem.fun(x), jnp.concatenate([eq, -eq, leq])
-
-    (value, c), (gradient, jacobian) = jax.device_get(
-        jax.jit(lambda x: (values(x), jax.jacrev(values)(x)))(x)
+    (value, h, g), (gradient, dh, dg) = jax.device_get(
+        _linearization(problem.fun, problem.eq, problem.leq)(x)
     )
-    c = np.concatenate([c, problem.lower - x, x - problem.upper])
-    jacobian = np.concatenate([jacobian, -np.eye(len(x)), np.eye(len(x))])
+
+    def explained(derivative: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.abs(derivative), posinf=0) @ np.broadcast_to(rounding, x.shape)
+
+    c = np.concatenate([h, -h, g, problem.lower - x, x - problem.upper])
+    jacobian = np.concatenate([dh, -dh, dg, -np.eye(len(x)), np.eye(len(x))])
     slack = np.maximum(-c, 0)
-    slack[: 2 * (len(problem.eq(x)) if problem.eq else 0)] = 0
-    violation, real = max(c.max(), 0.0), np.isfinite(slack)
+    slack[: 2 * len(h)] = 0
+    violation, real = max((c - explained(jacobian)).max(), 0.0), np.isfinite(slack)
     size = np.maximum(1, np.abs(x))
     matrix = np.concatenate([(jacobian[real] * size).T, np.diag(slack[real])])
     target = np.concatenate([-size * gradient, np.zeros(real.sum())])
@@ -116,7 +137,8 @@ def judge(problem, x, success):
     if np.isfinite(matrix).all() and np.isfinite(target).all():
         residual = nnls(matrix, target, maxiter=10_000)[1] if real.any() else np.linalg.norm(target)
         kkt = residual / max(1, abs(value))
-    excess = (value - problem.reference) / max(1, abs(problem.reference))
-    solved = violation <= 1e-6 and (excess <= 1e-6 or kkt <= 1e-6)
-    wrong = not (violation <= 1e-5 and (excess <= 1e-3 or kkt <= 1e-3))
-    return Verdict(bool(solved), bool(success and wrong), float(value), violation, kkt)
+    excess = (value - problem.reference - explained(gradient)) / max(1, abs(problem.reference))
+    suboptimality = np.fmin(excess, kkt)
+    error = float(np.maximum(violation, suboptimality))
+    wrong = not (violation <= 10 * tolerance and suboptimality <= tolerance**0.5)
+    return Verdict(error <= tolerance, bool(success and wrong), float(value), violation, kkt, error)

@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
+SOLVED = 1e-7
+"""The residual norm below which a system counts as solved."""
+
 
 def rosenbrock(x):
     return jnp.stack([1 - x[0], 10 * (x[1] - x[0] ** 2)])

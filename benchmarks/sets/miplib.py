@@ -14,7 +14,11 @@ def load(name):
     return netlib.Program(data, netlib.optima("miplib")[name])
 
 
+def is_whole(program: netlib.Program, x: np.ndarray) -> bool:
+    integers = x[program.data["integrality"] == 1]
+    return bool(np.all(integers == np.round(integers)))
+
+
 def is_solved(program, result):
     """Judge the point itself: optimal, feasible and whole."""
-    integers = np.asarray(result.x)[program.data["integrality"] == 1]
-    return netlib.is_solved(program, result) and bool(np.all(integers == np.round(integers)))
+    return netlib.is_solved(program, result) and is_whole(program, np.asarray(result.x))

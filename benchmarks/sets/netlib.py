@@ -59,20 +59,31 @@ def one_sided(matrix, low, high):
     }
 
 
+def errors(program: Program, x: np.ndarray, rounding: np.ndarray | float = 0.0) -> np.ndarray:
+    """Return the relative error of the objective, and the largest relative violation.
+
+    What a change of each variable by its `rounding` would explain does not count.
+    """
+    data, rounding = program.data, np.broadcast_to(rounding, x.shape)
+    value = data["c"] @ x if "c" in data else x @ (data["P"] @ x / 2 + data["q"])
+    gradient = data["c"] if "c" in data else data["P"] @ x + data["q"]
+
+    def relative(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        size = np.maximum(1, np.maximum(np.abs(b), np.abs(A) @ np.abs(x)))
+        return (A @ x - b - np.abs(A) @ rounding) / size
+
+    violations = [
+        relative(data["A_ub"], data["b_ub"]),
+        relative(data["A_eq"], data["b_eq"]),
+        relative(-data["A_eq"], -data["b_eq"]),
+        (np.maximum(data["lower"] - x, x - data["upper"]) - rounding) / np.maximum(1, np.abs(x)),
+    ]
+    gap = abs(value - program.optimum) - np.abs(gradient) @ rounding
+    return np.maximum([gap / max(1, abs(program.optimum)), np.concatenate(violations).max()], 0)
+
+
 def is_solved(program, result):
     """Judge the point itself; only infeasibility is read from the status."""
     if np.isnan(program.optimum):
         return bool(result.status == Status.INFEASIBLE)
-    data, x = program.data, np.asarray(result.x)
-    value = data["c"] @ x if "c" in data else x @ (data["P"] @ x / 2 + data["q"])
-
-    def relative(A, b):
-        return (A @ x - b) / np.maximum(1, np.maximum(np.abs(b), np.abs(A) @ np.abs(x)))
-
-    violations = [
-        relative(data["A_ub"], data["b_ub"]),
-        np.abs(relative(data["A_eq"], data["b_eq"])),
-        np.maximum(data["lower"] - x, x - data["upper"]) / np.maximum(1, np.abs(x)),
-    ]
-    close = abs(value - program.optimum) <= 1e-6 * max(1, abs(program.optimum))
-    return bool(close and np.concatenate(violations).max() <= 1e-6)
+    return bool(np.all(errors(program, np.asarray(result.x)) <= 1e-6))

@@ -8,6 +8,9 @@ from benchmarks.sets import DATA
 from benchmarks.sets.netlib import Program, optima
 from jaxopt_lite import Status
 
+LIMITS = (1e-4, 1e-6)
+"""On the two `errors`. The published optima have as few as four digits."""
+
 
 def names():
     return list(optima("sdplib"))
@@ -27,16 +30,21 @@ def load(name):
     return Program(data, -optima("sdplib")[name])
 
 
-def is_solved(program, result):
-    """Judge the point itself; only infeasibility is read from the status."""
-    if np.isnan(program.optimum):
-        return bool(result.status == Status.INFEASIBLE)
+def errors(program: Program, X: list[np.ndarray]) -> np.ndarray:
+    """Return the relative error of the objective, and the largest relative violation."""
+    if not all(np.isfinite(x).all() for x in X):
+        return np.full(2, np.inf)
     C, A, b = program.data.values()
-    X = [np.asarray(block) for block in result.x]
     value = sum(np.sum(c * x) for c, x in zip(C, X, strict=True))
     terms = np.hstack([(a * x[None]).reshape(len(b), -1) for a, x in zip(A, X, strict=True)])
     sizes = np.maximum(1, np.maximum(np.abs(b), np.abs(terms).sum(axis=1)))
     violations = [np.max(np.abs(terms.sum(axis=1) - b) / sizes)]
     violations += [-np.linalg.eigvalsh(x)[0] / max(1, np.abs(x).max()) for x in X]
-    close = abs(value - program.optimum) <= 1e-4 * max(1, abs(program.optimum))
-    return bool(close and max(violations) <= 1e-6)
+    return np.array([abs(value - program.optimum) / max(1, abs(program.optimum)), max(violations)])
+
+
+def is_solved(program, result):
+    """Judge the point itself; only infeasibility is read from the status."""
+    if np.isnan(program.optimum):
+        return bool(result.status == Status.INFEASIBLE)
+    return bool(np.all(errors(program, [np.asarray(block) for block in result.x]) <= LIMITS))

@@ -158,6 +158,18 @@ REVERSE_ONLY = (
     "`adjoint=diffrax.ForwardMode()` or `diffrax.DirectAdjoint()`."
 )
 
+ARRAY_REF = (
+    "makes or writes to an array ref, or reads one in an operation that depends on the variables. "
+    "A solve calls it any number of times, so it has to be pure: read `ref[...]` before the solve, "
+    "and for `ref[i] = a` write `array = array.at[i].set(a)`."
+)
+COLLECTIVE = (
+    "has a collective over the named axis {axes} in an operation that depends on the variables. "
+    "The problems along that axis do not iterate in step, so they cannot communicate: apply the "
+    "collective before the solve, or pose one problem over all the data, with any `vmap` or "
+    "`shard_map` inside the function."
+)
+
 
 def for_untraceable(error: Exception) -> str:
     """Say how to rewrite a function that JAX could not trace, if that is what `error` means."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.devices import over_devices, spare_axes
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.program import programs_in
@@ -54,6 +55,16 @@ class Batch(NamedTuple):
         programs = programs_in(self.treedef.unflatten(self.leaves))
         return not any(program.code.is_sharded for program in programs)
 
+    def map(self, function: Callable[[Any], Any]) -> Any:
+        """Make all the calls by a nest of plain `vmap`s."""
+
+        def flat(leaves: list[Array]) -> Any:
+            return function(self.treedef.unflatten(leaves))
+
+        for level in reversed(range(len(self.shape))):
+            flat = jax.vmap(flat, ([0 if axes[level] else None for axes in self.axes],))
+        return flat(self.leaves)
+
     def window(self, first: Array, count: int) -> list[Array | None]:
         """Return the mapped leaves of `count` calls, from position `first` in the flat batch."""
 
@@ -76,7 +87,10 @@ class Batch(NamedTuple):
 def with_batch_rule(one: Callable[[Any], Any], many: Callable[[Batch], Any]) -> Callable[..., Any]:
     """Return `one`, which under `vmap` becomes `many`. That stacks its results along one axis."""
 
+    @full_precision
     def run(batch: Batch) -> Any:
+        if any(map(jax.export.is_symbolic_dim, batch.shape)):  # `many` needs to count its lanes
+            return batch.map(one)
         if batch.size == 0:
             results = zeros(jax.eval_shape(lambda args: one(varying(args)), batch.single), 0)
         elif batch.is_portable and (names := spare_axes(batch.leaves, batch.axes, batch.shape[0])):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
 from jaxopt_lite.core.manual_axes import varying
@@ -19,12 +20,13 @@ P = ParamSpec("P")
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Trace `function` with exact matrix products. GPUs otherwise round float32 to 10 bits.
 
+    Masks and counts mix with floats in a method, so it also gets the standard dtype promotion.
     JAX traces batching and derivative rules later than the call, so each needs this anew.
     """
 
     @wraps(function)
     def precise(*args: P.args, **keywords: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **keywords)
 
     return precise
@@ -76,8 +78,9 @@ def any_lane(condition: Array) -> Array:
     return _any(condition)
 
 
-ANY_LANE = "any_lane"
-"""How a call of `any_lane` shows in a jaxpr."""
+def is_any_lane(eqn: JaxprEqn) -> bool:
+    """Say whether an equation is the core of `any_lane`: by its rule, as a name can be anyone's."""
+    return getattr(eqn.params.get("rule"), "__wrapped__", None) is _any_batched
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

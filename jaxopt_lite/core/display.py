@@ -72,6 +72,11 @@ def status_counts(status: np.ndarray) -> list[tuple[Status, int]]:
     return [(kind, count) for kind, count in counts if count]
 
 
+def entry_labels(name: str, tree: Any) -> list[str]:
+    """Return a label for each entry of a pytree, in the order of its flat vector."""
+    return [label for label, _ in _entries(name, tree, ())]
+
+
 def _entries(name: str, tree: Any, batch: tuple[int, ...]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield a label such as `x.centre[1]` for each entry of a pytree, with its value by problem."""
     for path, leaf in jax.tree.leaves_with_path(tree):

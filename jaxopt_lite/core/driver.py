@@ -26,7 +26,6 @@ from jaxopt_lite.core.sensitivity import locate, report
 from jaxopt_lite.core.status import Status, first_status
 
 _CACHED_SOLVERS = 128
-_MAX_HISTORY = 2**29  # numbers; 4 GiB in float64
 
 
 def solve(
@@ -59,8 +58,7 @@ def _solver(treedef: PyTreeDef, loop: Loop, diff: str) -> Callable[[list[Any], A
         problem = treedef.unflatten(leaves)
         screened = first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.screen()))
         task = varying(Task(problem, tol, screened))
-        if loop.history:
-            _check_history_size(loop, task)
+        loop.check_history_size(task)
         outcome = locate(loop, diff, task)
         history = outcome.history
         return problem.result_type(
@@ -97,12 +95,3 @@ def checked_maxiter(maxiter: Any) -> int:
     if not whole or maxiter < 0:
         raise ValueError(f"`maxiter` must be a whole number, zero or more, not {maxiter!r}.")
     return min(int(maxiter), 2**31 - 2)
-
-
-def _check_history_size(loop: Loop, task: Task) -> None:
-    size = jax.eval_shape(loop.begin, task).history.x.size
-    if size > _MAX_HISTORY:
-        raise ValueError(
-            f"`history=True` would store {size:,} numbers, a row for each of {loop.maxiter:,} "
-            "iterations: lower `maxiter`."
-        )

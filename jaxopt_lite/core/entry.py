@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -30,7 +29,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
             raise
         # A traced result stays sealed, so that `jit` and `vmap` can return it.
         if has_sealed(result.x) and not is_traced(result):
-            result = replace(result, x=unsealed(result.x))
+            object.__setattr__(result, "x", unsealed(result.x))  # a copy would lose the message
         return result
 
     return call

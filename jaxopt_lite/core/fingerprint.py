@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-"""Primitives that hold their derivative as a Python closure, made anew by every trace."""
+from jaxopt_lite.core.primitives import CUSTOM_RULES, body_of, equations, name_of
 
 # JAX reuses the jaxprs of `jnp`'s own jitted functions, so most nested ones have been seen.
 _nested: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
@@ -25,11 +24,20 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
         return (atom.aval, _contents(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     for step, eqn in enumerate(jaxpr.eqns):
-        names = ("call_jaxpr", "num_consts") if eqn.primitive.name in CUSTOM_RULES else eqn.params
-        params = tuple((name, describe(eqn.params[name])) for name in names)
-        key.append((eqn.primitive, params, tuple(map(operand, eqn.invars))))
+        key.append((operation(eqn), tuple(map(operand, eqn.invars))))
         numbers.update({var: (step, i) for i, var in enumerate(eqn.outvars)})  # type: ignore[misc]
     return (*key, tuple(map(operand, jaxpr.outvars)))
+
+
+def operation(eqn: JaxprEqn) -> Hashable:
+    """Describe what an equation does to its operands, but for a custom derivative rule.
+
+    Its context holds the settings that count at lowering, such as `jax_threefry_partitionable`.
+    """
+    params = eqn.params
+    if name_of(eqn) in CUSTOM_RULES:
+        params = {name_of(eqn): body_of(eqn), "num_consts": params.get("num_consts")}
+    return eqn.primitive, eqn.ctx, tuple((name, _describe(p)) for name, p in params.items())
 
 
 def closed_fingerprint(closed: ClosedJaxpr) -> Hashable:
@@ -38,14 +46,11 @@ def closed_fingerprint(closed: ClosedJaxpr) -> Hashable:
 
 
 def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
-    """Yield the primitive of every equation, nested ones too."""
-    for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
-            yield from primitive_names(inner)
+    """Name the primitive of every equation, nested ones too."""
+    return map(name_of, equations(jaxpr))
 
 
-def describe(value: Any) -> Hashable:
+def _describe(value: Any) -> Hashable:
     """Describe a parameter of an equation, or a literal."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         if value not in _nested:
@@ -53,7 +58,9 @@ def describe(value: Any) -> Hashable:
             _nested[value] = closed_fingerprint(value) if closed else fingerprint(value)  # type: ignore[arg-type]
         return _nested[value]
     if isinstance(value, tuple | list):
-        return tuple(map(describe, value))
+        return tuple(map(_describe, value))
+    if isinstance(value, float):  # 0.0 == -0.0
+        return _contents(value)
     try:
         hash(value)
     except TypeError:

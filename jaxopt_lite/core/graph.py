@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxopt_lite.core.fingerprint import describe
+from jaxopt_lite.core.fingerprint import operation
 from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ _COSTS = {
     for cost, names in {
         0: "broadcast_in_dim iota pvary reshape slice squeeze stop_gradient transpose",
         1: """abs add add_any and clamp convert_element_type eq ge gt integer_pow is_finite le lt
-            max min mul ne neg not or select_n sign square sub xor""",
+            max min mul ne neg not or select_n sign square sub xor drop_nonfinite""",
         _REPEATABLE + 1: """acos asin atan atan2 cbrt concatenate cos cosh div erf erfc exp exp2
             expm1 log log1p logistic pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
             reduce_sum rem rev rsqrt sin sinh sqrt stack tan tanh""",
@@ -114,8 +114,7 @@ def build(closed: ClosedJaxpr, args: list[Any]) -> tuple[list[Node], list[tuple[
                 return walk(callee, operands)
             moving = bool(eqn.effects) or any(node.moving for node, _ in operands)
             node = Node(closed.jaxpr, eqn, operands, moving=moving)
-            key = (node.name, *operands, describe(tuple(eqn.params.values())))
-            node = known.setdefault(key if node.is_fusible else node, node)
+            node = known.setdefault((operation(eqn), *operands) if node.is_fusible else node, node)
             return [(node, i) for i in range(len(eqn.outvars))]
 
         return interpret(closed.jaxpr, [*map(constant, closed.consts), *args], literal, apply)

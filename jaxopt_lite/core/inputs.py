@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
@@ -26,6 +27,13 @@ def is_traced(*trees: Any) -> bool:
 def is_staging() -> bool:
     """Say whether we are under `jit`, where even an operation on constants gives a tracer."""
     return isinstance(jax.device_put(False), jax.core.Tracer)
+
+
+def is_transforming() -> bool:
+    """Say whether we are under any transformation, whose result may yet be differentiated."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
 def namespace(*trees: Any) -> Any:

@@ -16,17 +16,21 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_lite.core.control import ANY_LANE
+from jaxopt_lite.core.control import is_any_lane
 from jaxopt_lite.core.fingerprint import primitive_names
 from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.core.primitives import has_full_precision, name_of
 from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
 
 # An operation that is missing here is still right: it goes through `jax.vmap`, and a transpose.
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex convert_element_type div eq exp ge gt integer_pow
-    is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor""".split()  # noqa: SIM905
+    is_finite le lt max min mul ne neg not or pow rem select_n sqrt sub xor
+    drop_nonfinite""".split()  # noqa: SIM905
 )
 _INDEXING = frozenset({"dynamic_slice", "dynamic_update_slice", "gather", "scatter"})
+# As in `jnp.diagonal`. Only a Pallas kernel, which no solve is, takes the first branch.
+_KERNEL_OR_DEFAULT = (("mosaic",), None)
 # A product with a shared matrix of more entries than this stays a matrix product.
 _SHARED_MATRIX = 256
 # So does one of more multiplications than this in each lane.
@@ -63,25 +67,26 @@ def _run(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
 
 
 def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Value], lanes: int) -> list[_Value]:
-    name, params = eqn.primitive.name, eqn.params
+    name, params = name_of(eqn), eqn.params
     arrays = [operand.array for operand in operands]
     if name == "pvary":
         return [operand._replace(array=varying(operand.array)) for operand in operands]
     if not any(operand.mapped for operand in operands):
         return [_Value(out, False) for out in evaluate(jaxpr, eqn, arrays)]
-    if name == "jit" and params["name"] == ANY_LANE:
+    if is_any_lane(eqn):
         return [_Value(arrays[0].any(), False)]
     if callee := inlined(eqn):
         return _run(callee, operands, lanes)
-    if None in (platforms := params.get("branches_platforms") or ()):  # all compute the same
-        return _run(params["branches"][platforms.index(None)], operands[1:], lanes)
+    platforms = params.get("branches_platforms")
+    if platforms == _KERNEL_OR_DEFAULT:
+        return _run(params["branches"][1], operands[1:], lanes)
     if name == "dot_general" and _is_small_product(eqn, operands):
         return _run(_as_sum_of_products(eqn), operands, lanes)
     if name == "scan" and (split := _counting_loop(eqn)):
         return _repeat(params, operands[:split], operands[split:], lanes)
 
     shape = (*getattr(eqn.outvars[0].aval, "shape", ()), lanes) if eqn.outvars else ()
-    if name == "cond" and not operands[0].mapped:
+    if name == "cond" and not operands[0].mapped and not platforms:
 
         def branch(closed: Any) -> Callable[[], list[Any]]:
             return lambda: [_spread(out, lanes) for out in _run(closed, operands[1:], lanes)]
@@ -141,7 +146,8 @@ def _is_small_product(eqn: Any, operands: list[_Value]) -> bool:
     shared = sum(jnp.size(operand.array) for operand in operands if not operand.mapped)
     summed = (eqn.invars[0].aval.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
     work = eqn.outvars[0].aval.size * math.prod(summed)
-    return shared <= _SHARED_MATRIX and work <= _MULTIPLICATIONS
+    is_exact = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact) and has_full_precision(eqn)
+    return is_exact and shared <= _SHARED_MATRIX and work <= _MULTIPLICATIONS
 
 
 def _as_sum_of_products(eqn: JaxprEqn) -> Any:

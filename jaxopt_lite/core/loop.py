@@ -17,6 +17,8 @@ from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.core.result import History
 from jaxopt_lite.core.status import RUNNING, Status
 
+_MAX_HISTORY = 2**29  # numbers; 4 GiB in float64
+
 
 class Task(NamedTuple):
     """All that can differ between the lanes of a batch."""
@@ -63,6 +65,19 @@ class Loop:
         """The method's step, traced once for the plain loop, the pool and the unrolled loop."""
         return jax.jit(lambda *args: self.method.step(*args))
 
+    def check_history_size(self, task: Task, count: int = 1) -> None:
+        """Refuse a history that is too large to hold, for `count` tasks shaped like `task`."""
+        if not self.history:
+            return
+        size = count * jax.eval_shape(lambda t: self.begin(varying(t)), task).history.x.size
+        if size > _MAX_HISTORY:
+            batch = f" of {count:,} problems" if count > 1 else ""
+            remedy = ", or solve fewer problems at a time" if count > 1 else ""
+            raise ValueError(
+                f"`history=True` would store {size:,} numbers, a row for each of {self.maxiter:,} "
+                f"iterations{batch}: lower `maxiter`{remedy}."
+            )
+
     @full_precision
     def begin(self, task: Task) -> Run:
         """Start a run."""
@@ -100,8 +115,8 @@ class Loop:
     @full_precision
     def outcome(self, task: Task, run: Run) -> Outcome:
         """Close a run."""
-        progress = run.state.progress
-        status = jnp.where(progress.status == RUNNING, Status.MAX_ITERATIONS.value, progress.status)
+        progress, status = run.state.progress, self.method.status(run.state)
+        status = jnp.where(status == RUNNING, Status.MAX_ITERATIONS.value, status)
         solution = self.method.solution(task.problem, run.state)
         optimality = self.method.optimality(run.state)
         return Outcome(solution, status, progress.nit, progress.nfev, optimality, run.history)

@@ -20,10 +20,9 @@ def manual_axes() -> tuple[str, ...]:
     return tuple(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def in_automatic_mesh() -> bool:
-    """Say whether a mesh is entered over which the compiler alone decides."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return not mesh.empty and mesh.are_all_axes_auto
+def in_global_mesh() -> bool:
+    """Say whether a mesh is entered, and no `shard_map` over it."""
+    return not jax.sharding.get_abstract_mesh().empty and not manual_axes()
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

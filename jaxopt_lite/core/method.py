@@ -72,6 +72,10 @@ class Method(ABC):
         """Read the answer off a state. The pool runs this too beside every step."""
         return Solution(state.progress.x)
 
+    def status(self, state: Any) -> Array:
+        """Return the status if the budget ended now; `RUNNING` gives `MAX_ITERATIONS`."""
+        return state.progress.status
+
     def optimality(self, state: Any) -> Array:
         """Return the measure at the point that `solution` gives."""
         return state.progress.optimality

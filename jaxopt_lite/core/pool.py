@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from jaxopt_lite.core.batching import Batch, rows_at, with_batch_rule, zeros
 from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.core.draws import run_by_lane
 from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.ledger import Ledger
 from jaxopt_lite.core.loop import Loop, Outcome, Run, Task
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.platform import lane_count, tuned_loop
+from jaxopt_lite.core.program import programs_in
 
 
 class _Pool(NamedTuple):
@@ -38,13 +40,15 @@ def run_pooled(loop: Loop, task: Task) -> Outcome:
 def _drain(loop: Loop, batch: Batch) -> Outcome:
     """Solve a whole batch."""
     total, task = batch.size, batch.single
+    loop.check_history_size(task, total)
     problem = task.problem
+    small = problem.is_small and all(program.code.is_plain for program in programs_in(problem))
     run = jax.eval_shape(lambda t: loop.begin(varying(t)), task)
     outcome = jax.eval_shape(lambda t, r: loop.outcome(*varying((t, r))), task, run)
     own = [a if m else None for a, m in zip(jax.tree.leaves(task), batch.mapped, strict=True)]
     numbers = problem.workspace + sum(leaf.size for leaf in jax.tree.leaves((run, own)))
-    lanes = min(total, lane_count(numbers, problem.dtype, problem.is_small))
-    axis = -1 if problem.is_small else 0
+    lanes = min(total, lane_count(numbers, problem.dtype, small))
+    axis = -1 if small else 0
     cycle = _across_lanes(loop, task, run, batch.mapped, axis)
 
     def refill(pool: _Pool) -> list[Array | None]:
@@ -76,7 +80,7 @@ def _drain(loop: Loop, batch: Batch) -> Outcome:
         fresh=jnp.ones(lanes, bool),
         ledger=Ledger.blank(entry, total + lanes),
     )
-    repeat = tuned_loop if problem.is_small else while_loop
+    repeat = tuned_loop if small else while_loop
     ledger = repeat(lambda pool: pool.ledger.written < total, turn, pool).ledger
     position = jnp.arange(total, dtype=jnp.int32)
     order = position.at[ledger.read(entry, position)[0]].set(position, unique_indices=True)
@@ -91,8 +95,8 @@ def _across_lanes(
         shapes = (task, run, jax.ShapeDtypeStruct((), bool))
         return vmap_last(loop.cycle, shapes, mapped + [True] * len(jax.tree.leaves(shapes[1:])))
     treedef = jax.tree.structure(task)
-    flat = jax.vmap(
-        lambda leaves, *rest: loop.cycle(treedef.unflatten(leaves), *rest),
+    flat = jax.vmap(  # a method may draw too, from the key that the user gave it
+        lambda leaves, *rest: run_by_lane(loop.cycle, treedef.unflatten(leaves), *rest),
         in_axes=([0 if own else None for own in mapped], 0, 0),
     )
     return lambda task, *rest: flat(jax.tree.leaves(task), *rest)

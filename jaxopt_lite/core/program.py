@@ -5,8 +5,9 @@ as it would arguments, and two closures with the same code share one compilation
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -18,42 +19,29 @@ from jax.tree_util import PyTreeDef, register_dataclass
 
 from jaxopt_lite.core import advice
 from jaxopt_lite.core.control import all_finite, select
-from jaxopt_lite.core.fingerprint import (
-    CUSTOM_RULES,
-    closed_fingerprint,
-    fingerprint,
-    primitive_names,
-)
+from jaxopt_lite.core.custom_rules import describe_rules
+from jaxopt_lite.core.draws import draw_by_lane
+from jaxopt_lite.core.fingerprint import fingerprint, primitive_names
 from jaxopt_lite.core.inputs import is_staging
-from jaxopt_lite.core.manual_axes import in_automatic_mesh, manual_axes, varying
+from jaxopt_lite.core.manual_axes import in_global_mesh, manual_axes, varying
+from jaxopt_lite.core.primitives import CUSTOM_RULES, equations, is_plain, is_smooth
 from jaxopt_lite.core.rewrite import hoist_literals, make_varying
+from jaxopt_lite.core.safe.evaluation import evaluate_safely
+from jaxopt_lite.core.surroundings import hoist_surroundings
 
 # All other primitives differentiate in both modes, or fail with a clear error of JAX's own.
 _ONE_WAY = frozenset({"while", "custom_vjp_call", "pure_callback", "io_callback"})
 _SHARDING = frozenset({"sharding_constraint", "reshard", "shard_map"})
-_KINKING = frozenset(
-    {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
-    | {"lt", "le", "gt", "ge", "argmax", "argmin", "sort", "top_k", "floor", "ceil", "round", "rem"}
-    | {"sqrt", "rsqrt", "pow", "svd", "eigh", "eig"}
-)
-_HEAVY = _ONE_WAY - {"custom_vjp_call"} | {
-    "scan",
-    "fft",
-    "sort",
-    "conv_general_dilated",
-    "cholesky",
-    "lu",
-    "eigh",
-    "qr",
-    "svd",
-}
+# What forward mode through a `custom_vjp` leaves in a trace, to fail on compilation.
+_UNDEFINED_TANGENTS = frozenset({"custom_lin", "call_hi_primitive_linearized"})
+_CACHED_CODES = 256
 
 
 class Code:
     """The static part of a `Program`. Two are equal if they compute the same thing."""
 
     def __init__(self, jaxpr: Jaxpr, in_tree: PyTreeDef, output: Any) -> None:
-        self.jaxpr = jaxpr
+        self._traced = jaxpr
         self.in_tree = in_tree
         self.output = output
         self.out_tree = jax.tree.structure(output)
@@ -61,8 +49,7 @@ class Code:
         key: Hashable = (fingerprint(jaxpr), in_tree, self.out_tree)
         if self.primitives & CUSTOM_RULES:
             # A custom rule shows only in the derivative, and it too may read a changed global.
-            derivative = self._derivative(_forward) or self._derivative(_reverse)
-            key = (key, derivative and closed_fingerprint(derivative))
+            key = (key, describe_rules(jaxpr, in_tree.num_leaves))
         self._key, self._hash = key, hash(key)
 
     def __hash__(self) -> int:
@@ -71,15 +58,20 @@ class Code:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has no loop, callback or library call, and so vectorises as a whole."""
-        return not self.primitives & _HEAVY
+    @cached_property
+    def jaxpr(self) -> Jaxpr:
+        """The operations, in a form that computes in a batch what it does alone."""
+        return draw_by_lane(self._traced)
 
-    @property
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is all plain arithmetic, with no loop, callback or library call."""
+        return all(map(is_plain, equations(self._traced)))
+
+    @cached_property
     def may_kink(self) -> bool:
-        """Whether it has an operation that can make a slope jump."""
-        return bool(self.primitives & _KINKING)
+        """Whether it has an operation that is not known to keep a slope continuous."""
+        return not all(map(is_smooth, equations(self._traced)))
 
     @property
     def is_sharded(self) -> bool:
@@ -95,6 +87,11 @@ class Code:
     def reverse(self) -> bool:
         """Whether reverse mode works. It does not through a `while_loop`."""
         return not self.primitives & _ONE_WAY or self._derivative(_reverse) is not None
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether forward mode passes through the gradient, as it may not with a custom rule."""
+        return not self.primitives & CUSTOM_RULES or _has_hessian(self)
 
     def _derivative(self, mode: Callable[..., Any]) -> Any:
         """Trace a derivative in the floating-point arguments; `None` if JAX refuses."""
@@ -112,8 +109,7 @@ class Code:
             derivative = jax.make_jaxpr(lambda *a: differentiate(*varying(a)))(consts, args)
         except Exception:  # a user's rule may refuse with any error, which shows where it is used
             return None
-        # Forward mode through a `custom_vjp` traces, and leaves this to fail on compilation.
-        return None if "custom_lin" in primitive_names(derivative.jaxpr) else derivative
+        return None if _UNDEFINED_TANGENTS & {*primitive_names(derivative.jaxpr)} else derivative
 
 
 @register_dataclass
@@ -142,7 +138,7 @@ class Program:
 
     def _run(self, consts: list[Any], args: list[Any]) -> Any:
         try:
-            outputs = jax.core.eval_jaxpr(self.code.jaxpr, varying(consts), *varying(args))
+            outputs = _evaluator(self.code)(varying(consts), varying(args))
         except TypeError as error:
             if "custom_vjp" in str(error):
                 raise TypeError(advice.REVERSE_ONLY) from error
@@ -155,10 +151,23 @@ class Program:
         return self.code.output
 
 
-def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
+@lru_cache(maxsize=_CACHED_CODES)
+def _has_hessian(code: Code) -> bool:
+    first = _reverse if code.reverse else _forward
+    return code._derivative(lambda f, x: _forward(partial(first, f), x)) is not None
+
+
+@lru_cache(maxsize=_CACHED_CODES)
+def _evaluator(code: Code) -> Callable[[list[Any], list[Any]], list[Any]]:
+    """Return a function of constants and arguments, which JAX traces only once for equal codes."""
+    return jax.jit(lambda consts, args: evaluate_safely(code.jaxpr, consts, args))
+
+
+def trace(name: str, function: Callable[..., Any], *args: Any, in_loop: bool = True) -> Program:
     """Trace `function(*args)`. Only the shapes and dtypes of `args` matter.
 
     `name` is the argument through which the user gave the function, for error messages.
+    `in_loop` says that a solver will call it, which rules out some operations.
     """
     shapes = jax.tree.map(lambda arg: jax.ShapeDtypeStruct(arg.shape, arg.dtype), args)
     try:
@@ -167,6 +176,8 @@ def trace(name: str, function: Callable[..., Any], *args: Any) -> Program:
         if remedy := advice.for_untraceable(error):
             raise TypeError(f"`{name}` {remedy}") from error
         raise
+    if in_loop:
+        closed = hoist_surroundings(name, closed, jax.tree.leaves(shapes))
     jaxpr, consts = closed.jaxpr, list(closed.consts)
     if manual_axes():
         jaxpr, consts = make_varying(jaxpr, consts, jax.tree.leaves(shapes))
@@ -181,10 +192,17 @@ def _trace(function: Callable[..., Any], shapes: Any) -> tuple[Any, Any]:
         return jax.make_jaxpr(lambda *a: function(*varying(a)), return_shape=True)(*shapes)
 
     closed, output = afresh()
-    if not in_automatic_mesh() or _SHARDING & {*primitive_names(closed.jaxpr)}:
+    if not in_global_mesh() or any(map(_needs_mesh, equations(closed.jaxpr))):
         return closed, output
-    with use_abstract_mesh(AbstractMesh((), ())):  # so that it can run under `shard_map` too
+    # An equation keeps its mesh. Without one it can run under `shard_map` too.
+    with use_abstract_mesh(AbstractMesh((), ())), suppress(ValueError):  # it may name a `P()`
         return afresh()
+    return closed, output
+
+
+def _needs_mesh(eqn: Any) -> bool:
+    shardings = (getattr(atom.aval, "sharding", None) for atom in [*eqn.invars, *eqn.outvars])
+    return eqn.primitive.name in _SHARDING or any(s and any(s.spec) for s in shardings)
 
 
 def programs_in(tree: Any) -> list[Program]:

@@ -31,7 +31,7 @@ def reduction_kind(node: Node) -> Hashable:
     axes = tuple(node.eqn.params["axes"])
     adjacent = len(axes) > 0 and axes == tuple(range(axes[0], axes[-1] + 1))
     in_lanes = terms.size > 0 and adjacent and axes[-1] < terms.ndim - 1
-    if not (in_lanes and jnp.issubdtype(terms.dtype, jnp.floating)):
+    if not (in_lanes and terms.dtype in (jnp.float32, jnp.float64)):
         return None
     length = math.prod(terms.shape[axis] for axis in axes)
     large = length > _FOLD or (length > 1 and terms.size >= _LIBRARY_SIZE)

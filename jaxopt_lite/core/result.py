@@ -64,6 +64,7 @@ class Result:
     """
 
     _tabulated: ClassVar[tuple[str, ...]] = ("x",)  # `to_frame` has a column for each entry
+    _cause: ClassVar[str] = ""  # set by `nonfinite.explained`; no field, since it is no array
 
     x: Any
     fun: Any
@@ -79,7 +80,7 @@ class Result:
         """The status in words; for a batch, a count of each status."""
         status = self._on_host("message")
         if status.ndim == 0:
-            return f"{Status(int(status)).name}: {MESSAGES[Status(int(status))]}"
+            return f"{Status(int(status)).name}: {self._cause or MESSAGES[Status(int(status))]}"
         counts = (f"{count:,} {kind.name}" for kind, count in display.status_counts(status))
         return ", ".join(counts) or "no problems"
 

@@ -96,9 +96,10 @@ def interpret(
 
 
 def evaluate(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """Apply one equation of `jaxpr` to new operands."""
+    """Apply one equation of `jaxpr` to new operands, under the settings it was traced with."""
     if not any(jaxprs_in_params(eqn.params)):
-        outputs = eqn.primitive.bind(*operands, **eqn.params)
+        with eqn.ctx.manager:
+            outputs = eqn.primitive.bind(*operands, **eqn.params)
         return outputs if eqn.primitive.multiple_results else [outputs]
     # How to bind a primitive with nested functions differs between versions of JAX.
     slots: list[Any] = [Var(atom.aval) for atom in eqn.invars]

@@ -128,7 +128,8 @@ def _compute(kernels: list[Kernel]) -> None:
 def _is_control_flow(node: Node) -> bool:
     """Say whether a node is a branch or a loop that all lanes take together."""
     test = node.eqn and node.eqn.params.get("cond_jaxpr")
-    return node.name == "cond" or bool(test and test.out_avals[0].shape == ())
+    is_branch = node.eqn and node.name == "cond" and not node.eqn.params.get("branches_platforms")
+    return bool(is_branch) or bool(test and test.out_avals[0].shape == ())
 
 
 def _control_flow(eqn: Any, operands: list[Any]) -> list[Any]:

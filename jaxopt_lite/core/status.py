@@ -28,7 +28,7 @@ MESSAGES = {
     Status.STALLED: "No step makes progress, yet the point is not optimal to the tolerance: "
     "try another start, a looser `tol`, or float64.",
     Status.NONFINITE: "The start, or the function or its derivative there, is NaN or infinite: "
-    "check the start and the data.",
+    "check the start and the data. One solve, outside `jit` and `vmap`, names the place.",
     Status.INFEASIBLE: "No point that meets the constraints was found.",
     Status.UNBOUNDED: "The objective falls without limit.",
     Status.INVALID_INPUT: "The data are invalid, or a bracket holds no change of sign. Outside "

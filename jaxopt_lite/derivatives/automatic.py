@@ -107,4 +107,4 @@ def traced_at(fun: Function, x: Any, args: tuple[Any, ...]) -> tuple[Program, An
     def values(x: Any) -> Any:
         return jax.tree.map(jnp.asarray, fun(x, *args), is_leaf=is_number_list)
 
-    return trace("fun", values, x), x
+    return trace("fun", values, x, in_loop=False), x

@@ -82,7 +82,7 @@ def check(
     lower: Any = None,
     upper: Any = None,
 ) -> Check:
-    """Compare the automatic Jacobian of `fun` at `x` with central differences.
+    """Compare JAX's own Jacobian of `fun` at `x` with central differences.
 
     It finds a wrong custom rule, a stray `stop_gradient`, or the NaN of an untaken `where`
     branch. To check second derivatives, pass `gradient(fun)`. `tol` is relative, by default the
@@ -100,7 +100,13 @@ def check(
         raise TypeError("`x` or `args` is traced: call `check` outside `jit` and `vmap`.")
     program, point = traced_at(fun, x, as_arguments(args))
     flat, layout = flatten_start("x", point)
-    values = jax.jit(lambda z: ravel(program(layout.unravel(z)), flat.dtype))
+
+    @jax.jit
+    def values(z: Any) -> Any:
+        """Evaluate with JAX's own rules, whose NaN the program's would hide."""
+        inputs = jax.tree.leaves(layout.unravel(z))
+        return ravel(jax.core.eval_jaxpr(program.code.jaxpr, program.consts, *inputs), flat.dtype)
+
     low, high = make_box(lower, upper, layout, flat.dtype, "x") or (None, None)
     differenced = differences(lambda z: values(z.astype(flat.dtype)), flat, lower=low, upper=high)
     # Reverse mode where it works, since it meets faults that forward mode does not.

@@ -19,7 +19,7 @@ from jaxopt_lite.core.inputs import (
     require_representable,
 )
 from jaxopt_lite.core.manual_axes import restricted, varying_axes
-from jaxopt_lite.core.program import Program, guard_programs, trace
+from jaxopt_lite.core.program import Program, guard_programs, is_inexact, trace
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.status import Status, first_status
 
@@ -135,6 +135,7 @@ def _search(objective: Program, values: Any) -> Result:
         (True, Status.CONVERGED),
     )
     x, success = _point(values, index), status == Status.CONVERGED.value
+    dtype = least.dtype if is_inexact(least) else float
     result = Result(
         x=x,
         fun=guard_programs(objective)(x),
@@ -142,6 +143,6 @@ def _search(objective: Program, values: Any) -> Result:
         status=status,
         nit=jnp.asarray(count, jnp.int32),
         nfev=jnp.asarray(count, jnp.int32),
-        optimality=jnp.where(success, 0, jnp.inf).astype(jnp.result_type(least, float)),
+        optimality=jnp.where(success, 0, jnp.inf).astype(dtype),
     )
     return restricted(result, varying_axes((objective, values)))

@@ -14,12 +14,14 @@ from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import refuse_where, require_callable, require_choice
 from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.nonfinite import explained
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
+from jaxopt_lite.fitting.naming import parameter_names, point_name
 from jaxopt_lite.fitting.observations import explaining_frames, observe
 from jaxopt_lite.fitting.parameters import (
     argument_layout,
@@ -88,7 +90,7 @@ def curve_fit(
         2 CONVERGED 0.500 1.500
     """
     chosen = resolve("curve_fit", method, "lm")
-    problem, _ = pose(
+    problem, _, explain = pose(
         model,
         xdata,
         ydata,
@@ -103,7 +105,7 @@ def curve_fit(
         nan_policy=nan_policy,
         fixed=fixed,
     )
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return explain(solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff))
 
 
 def pose(
@@ -121,8 +123,11 @@ def pose(
     absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: Any = 1.0,
-) -> tuple[CurveFit, int]:
-    """Check the arguments of `curve_fit`. Returns the problem, and how many parameters it fits."""
+) -> tuple[CurveFit, int, Callable[[FitResult], FitResult]]:
+    """Check the arguments of `curve_fit`.
+
+    Returns the problem, how many parameters it fits, and what explains a `NONFINITE` result.
+    """
     require_callable("model", model)
     require_choice("loss", loss, ("linear", *ROBUST, "poisson"))
     start, layout = flatten_start("p0", p0, (xdata, ydata))
@@ -144,15 +149,29 @@ def pose(
             call(model, _on_device(x, integers), arguments.treedef.unflatten(merged)), y
         )
 
+    traced: Callable[[Any], Any] = predict
     try:
         with explaining_frames(xdata):
-            function = trace("model", predict, initial)
+            function = trace("model", traced, initial)
     except (TypeError, IndexError):
         # Integer `xdata` become floats, whose powers do not wrap around, unless they are indices.
         if not any(map(_is_integer, jax.tree.leaves(x))):
             raise
+        traced = partial(predict, integers=int)
         with explaining_frames(xdata):
-            function = trace("model", partial(predict, integers=int), initial)
+            function = trace("model", traced, initial)
+
+    def kept_values(flat: Any) -> Any:
+        values = traced(arguments.unravel(flat)).ravel()
+        return values if data.kept is None else jnp.where(data.kept[: y.size], values, 1)
+
+    def explain(result: FitResult) -> FitResult:
+        functions: dict[str, Any] = {"model": kept_values}
+        if loss == "poisson":
+            functions["log(model)"] = lambda flat: _log_mean(kept_values(flat), data.y)
+        names, point = partial(parameter_names, model, initial), partial(point_name, x, y.shape)
+        return explained(result, functions, names, point)
+
     problem = CurveFit(
         function=function,
         x0=start,
@@ -166,7 +185,13 @@ def pose(
         absolute_sigma=bool(absolute_sigma),
     )
     sizes = (leaf.size for leaf in jax.tree.leaves(initial))
-    return problem, sum(size for size, is_held in zip(sizes, held, strict=True) if not is_held)
+    free = sum(size for size, is_held in zip(sizes, held, strict=True) if not is_held)
+    return problem, free, explain
+
+
+def _log_mean(mean: Any, counts: Any) -> Any:
+    """Return the logarithm where a Poisson likelihood needs it, or has a negative mean."""
+    return jnp.log(jnp.where((counts > 0) | (mean < 0), mean, 1))
 
 
 def _is_integer(leaf: Any) -> bool:

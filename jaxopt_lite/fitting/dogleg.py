@@ -63,7 +63,7 @@ class Dogleg(FittingMethod):
 
     def propose(self, position: Position, control: Region) -> tuple[Array, Region]:
         """Walk the dogleg path, in coordinates where the region is a ball."""
-        problem, model, _, free = position
+        problem, model, free = position.problem, position.model, position.free
         metric = position.metric
         radius = jnp.where(control.radius == 0, self.radius * model.length, control.radius)
         reach = safe_divide(radius, model.length)

@@ -21,6 +21,9 @@ GOOD_GAIN = 0.75
 BOLD = 1e-2
 """A step is bold if it promises this share of the cost."""
 
+NOISE_MARGIN = 5
+"""A step that promises at most this many times the cost's rounding error is negligible."""
+
 # A bold step may not shrink a column, relative to the residuals, by more than this factor.
 _COLLAPSE = 1e-3
 
@@ -31,15 +34,19 @@ def gain_ratio(model: LinearModel, trial: LinearModel, predicted: Array) -> Arra
     Adding the cost's rounding error to both sends the ratio to 1 where the cost can no longer
     tell. The iteration then follows the gradient, which is accurate to twice as many digits.
     """
-    inverse = safe_divide(1, model.length)
-    actual = ((model.misfit - trial.misfit) * inverse) * ((model.misfit + trial.misfit) * inverse)
-    noise = cost_noise(model)
+    actual, noise = reduction(model, trial), cost_noise(model)
     gain = safe_divide(jnp.maximum(actual, -1 - predicted) + noise, predicted + noise)
     # A leap onto a plateau, as of a decay rate to infinity, may lower the cost, but from there
     # the variable cannot be brought back. It counts as a failure.
-    shrunk = trial.columns < _COLLAPSE * (trial.length * inverse) * model.columns
+    shrunk = trial.columns < _COLLAPSE * safe_divide(trial.length, model.length) * model.columns
     trapped = (predicted > BOLD) & jnp.any(shrunk)
     return jnp.where((predicted + noise > 0) & ~trapped, jnp.clip(gain, -1, 2), -1)
+
+
+def reduction(model: LinearModel, trial: LinearModel) -> Array:
+    """Return how far the cost falls from `model` to `trial`, as a share of `|r|^2 / 2`."""
+    inverse = safe_divide(1, model.length)
+    return ((model.misfit - trial.misfit) * inverse) * ((model.misfit + trial.misfit) * inverse)
 
 
 def cost_noise(model: LinearModel) -> Array:

@@ -10,24 +10,24 @@ from jax import Array
 from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.fitting.gain import (
     BOLD,
     GOOD_GAIN,
     MIN_GAIN,
     NO_GAIN,
+    NOISE_MARGIN,
     POOR_GAIN,
     cost_noise,
     gain_ratio,
 )
 from jaxopt_lite.fitting.linear_model import LinearModel, linearize
 from jaxopt_lite.fitting.position import Position, free_variables
+from jaxopt_lite.fitting.probes import Probes
 from jaxopt_lite.fitting.problem import LeastSquares
-from jaxopt_lite.fitting.scaling import next_scale
+from jaxopt_lite.fitting.scaling import misleading, next_scale, restrained
 from jaxopt_lite.fitting.stopping import is_flat, is_stationary_at_stall, stationarity
 
-# A step that promises at most this many times the cost's rounding error is negligible.
-_NOISE_MARGIN = 5
 # Negligible steps are taken on trust while the limit on the step relaxes, but only this many.
 _PATIENCE = 24
 
@@ -47,6 +47,9 @@ class State(NamedTuple):
         predicted: The share of the squared residuals that `model` expects `trial` to remove.
         remaining: See `Stationarity`.
         idle: How many steps have promised next to nothing since the last real progress.
+        on_plateau: Whether a vanished column has stalled the fit before. Then a small gradient is
+            no sign of a minimum, and only the offset test counts.
+        probes: The search that follows if a bound has left variables without effect.
     """
 
     progress: Progress
@@ -57,6 +60,8 @@ class State(NamedTuple):
     predicted: Array
     remaining: Array
     idle: Array
+    on_plateau: Array
+    probes: Probes | None
 
 
 @dataclass(frozen=True)
@@ -105,60 +110,94 @@ class FittingMethod(Method):
         model = LinearModel.blank(problem)
         progress, control = Progress.start(model.x), self.first_control(problem.dtype)
         return State(
-            progress,
-            model,
-            model.columns,
-            control,
-            model.x,
-            model.length,
-            progress.value,
-            progress.nit,
+            progress=progress,
+            model=model,
+            scale=model.columns,
+            control=control,
+            trial=model.x,
+            predicted=model.length,
+            remaining=progress.value,
+            idle=progress.nit,
+            on_plateau=jnp.asarray(False),
+            probes=Probes.start(problem),
         )
 
     def step(self, problem: LeastSquares, state: State, tol: Array) -> State:
         """Evaluate the trial point, keep it if the cost fell as predicted, and plan the next."""
-        first = state.progress.nfev == 0
-        takes_any = first | (not self.is_monotone)
-        trial = linearize(
+        first, probes = state.progress.nfev == 0, state.probes
+        probing = False if probes is None else probes.pending
+        takes_any = first | probing | (not self.is_monotone)
+        tried = linearize(
             problem, state.trial, jnp.where(takes_any, jnp.inf, 2 * state.model.misfit)
         )
-        finite = trial.is_finite()
-        trial = select(finite, trial, state.model)  # keeps NaN out of unrolled derivatives
+        finite = tried.is_finite()
+        trial = select(finite, tried, state.model)  # keeps NaN out of unrolled derivatives
         gain = jnp.where(finite, gain_ratio(state.model, trial, state.predicted), NO_GAIN)
-        accepted = finite & (first | self.accepts(gain))
+        accepted = first | self.accepts(gain)
+        if probes is not None:
+            accepted = jnp.where(probing, probes.accepts(problem, state.model, trial), accepted)
+        accepted &= finite
         model, neighbour = select(accepted, (trial, state.model), (state.model, trial))
 
         cautious = (gain < GOOD_GAIN) & (state.predicted < BOLD)
         overshot = cautious & (model.cosines * neighbour.cosines < 0)
         scale = next_scale(problem, state.scale, model, accepted, overshot)
-        position = Position(problem, model, scale, free_variables(problem, model))
-        control = select(first, state.control, self.adapt(state.control, gain))
-        direction, control = self.propose(position, control)
-        proposal, predicted = position.arrive(direction)
+        free = free_variables(problem, model)
 
-        resolution = jnp.maximum(tol**2, _NOISE_MARGIN * cost_noise(state.model))
-        negligible = ~first & (jnp.abs(state.predicted) <= resolution)
+        resolution = jnp.maximum(tol**2, NOISE_MARGIN * cost_noise(state.model))
+        negligible = ~(first | probing) & (jnp.abs(state.predicted) <= resolution)
         optimality, remaining, improved, converged = stationarity(
-            problem, model, position.free, tol, state.remaining
+            problem, model, free, tol, state.remaining
         )
         idle = jnp.where(improved | (accepted & ~negligible), 0, state.idle + negligible)
         stalled = (negligible & (gain < POOR_GAIN)) | (idle >= _PATIENCE)
         converged = when(
-            stalled & ~converged,
+            stalled & ~converged & ~state.on_plateau,
             lambda: is_stationary_at_stall(problem, model, neighbour, scale, resolution),
             converged,
         )
+        restraint = restrained(state.model, state.trial)
+        culprits = misleading(state.model, tried) & (restraint > 2 * scale)
+        culprits &= stalled & ~converged & (idle < _PATIENCE)
+        scale = jnp.where(culprits, restraint, scale)
         status = first_status(
             (first & ~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),
-            (stalled | is_flat(problem, model), Status.STALLED),
+            ((stalled & ~culprits.any()) | is_flat(problem, model), Status.STALLED),
         )
+
+        afresh = first | probing | culprits.any()
+        control = select(afresh, self.first_control(problem.dtype), self.adapt(state.control, gain))
+        position = Position(problem, model, scale, free, state.on_plateau | culprits.any())
+        direction, control = self.propose(position, control)
+        proposal, predicted = position.arrive(direction)
+        if probes is not None:
+            status = jnp.where(probing & ~accepted, probes.status, status)
+            probes, probe = probes.plan(problem, model, status)
+            proposal, status = select(probes.pending, (probe, RUNNING), (proposal, status))
+
         counts = state.progress.nit + (accepted & ~first), state.progress.nfev + 1
         reached = Progress(model.x, model.misfit**2 / 2, optimality, status, *counts)
         kept = Progress(*state.progress[:3], status, *counts)
         is_best = self.is_monotone or (reached.value <= kept.value) | converged
         progress = select(accepted & is_best, reached, kept)
-        return State(progress, model, scale, control, proposal, predicted, remaining, idle)
+        return State(
+            progress=progress,
+            model=model,
+            scale=scale,
+            control=control,
+            trial=proposal,
+            predicted=predicted,
+            remaining=remaining,
+            idle=idle,
+            on_plateau=position.on_plateau,
+            probes=probes,
+        )
+
+    def status(self, state: State) -> Array:
+        """A fit that is only probing has already met its test."""
+        status, probes = state.progress.status, state.probes
+        return status if probes is None else jnp.where(probes.pending, probes.status, status)
 
     def solution(self, problem: LeastSquares, state: State) -> Solution:
         """Hand over the factored Jacobian too, from which the covariance follows."""

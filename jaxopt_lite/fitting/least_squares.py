@@ -19,6 +19,7 @@ from jaxopt_lite.core.inputs import (
 )
 from jaxopt_lite.core.layout import Layout, flatten_start
 from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.nonfinite import explained
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.losses import ROBUST
@@ -88,7 +89,8 @@ def least_squares(
         loss=loss,
         matrix_free=chosen.is_matrix_free(layout.size, count),
     )
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return explained(result, {"fun": lambda x: residuals(layout.unravel(x))})
 
 
 def checked_scale(f_scale: Any, dtype: Any) -> Any:

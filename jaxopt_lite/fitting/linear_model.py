@@ -30,7 +30,7 @@ from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, sta
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
 _PROBES = 8
 # The damped system's residual reduction: enough for fast convergence, short of a full solve. It
-# tightens with the gradient, behind which a narrow valley could otherwise hide.
+# tightens as the gradient nears its rounding error, behind which a narrow valley could hide.
 _FORCING = 1e-3
 _MAX_CG_ITERATIONS = 2000
 
@@ -146,7 +146,9 @@ class LinearModel(NamedTuple):
             return jnp.sum(image**2) + jnp.sum((damping * step) ** 2)
 
         gradient = mask * self.cosines + (0 if given is None else normal(given))
-        forcing = jnp.clip(norm(gradient), jnp.finfo(gradient.dtype).eps ** 0.75, _FORCING)
+        forcing = jnp.clip(
+            norm(gradient) - self.rounding, jnp.finfo(gradient.dtype).eps ** 0.75, _FORCING
+        )
 
         def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
             return conjugate_gradients(

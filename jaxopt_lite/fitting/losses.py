@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+# A mean of 0 that comes from an FFT is off by a few roundings of the largest one, to either side.
+_ROUNDINGS = 16
+
 
 class Weighted(NamedTuple):
     """A cost whose gradient is that of `|residuals + weights * change|^2 / 2`.
@@ -56,7 +59,11 @@ def robust_curvature(loss: str, residuals: Array, f_scale: Array) -> Array:
 
 
 def poisson(residuals: Array, mean: Array, counts: Array) -> Weighted:
-    """Return half the Poisson deviance, with the weights of Fisher's scoring."""
+    """Return half the Poisson deviance, with the curvature `max(counts, mean / 2) / mean^2`.
+
+    That is the true curvature, but far above the data, where Newton's step would lead to a negative
+    mean. Fisher's `1 / mean` overshoots again and again where one count falls in a faint bin.
+    """
     seen = counts > 0
     safe = jnp.where(seen, counts, 1)
     excess = jnp.where(seen, residuals / safe, 0)
@@ -66,13 +73,14 @@ def poisson(residuals: Array, mean: Array, counts: Array) -> Weighted:
         near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(jnp.where(near, 1, mean / safe))
     )
     # The second term is 0, but the derivative in an empty bin's count is not.
-    empty = jnp.where(mean < 0, jnp.nan, mean - counts * jnp.log(jnp.where(mean > 0, mean, 1)))
-    terms = jnp.where(seen, counts * (excess - log_ratio), empty)
+    empty = mean - counts * jnp.log(jnp.where(mean > 0, mean, 1))
+    negative = mean < -_ROUNDINGS * jnp.finfo(mean.dtype).eps * jnp.max(mean)
+    terms = jnp.where(seen, counts * (excess - log_ratio), jnp.where(negative, jnp.nan, empty))
     # An empty bin's cost is linear in its mean. Fisher's weight would grow without limit as that
     # mean vanishes, and freeze the parameters.
-    variance = jnp.where(seen, mean, jnp.maximum(mean, 1))
-    weights = 1 / jnp.sqrt(variance)
-    return Weighted(weights * jnp.where(seen, residuals, variance), weights, jnp.sum(terms))
+    deviation = jnp.sqrt(jnp.where(seen, jnp.maximum(counts, mean / 2), jnp.maximum(mean, 1)))
+    weights = jnp.where(seen, deviation, 1) / jnp.where(seen, mean, deviation)
+    return Weighted(jnp.where(seen, residuals / deviation, deviation), weights, jnp.sum(terms))
 
 
 def _with_slope(function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:

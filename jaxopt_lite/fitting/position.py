@@ -11,22 +11,40 @@ from jaxopt_lite.linalg.norms import safe_divide
 
 
 class Position(NamedTuple):
-    """Where a step starts from. `free` marks the variables that no bound holds back."""
+    """Where a step starts from.
+
+    `free` marks the variables that no bound holds back, and `on_plateau` says that a vanished
+    column has stalled the fit before.
+    """
 
     problem: LeastSquares
     model: LinearModel
     scale: Array
     free: Array | None
+    on_plateau: Array
 
     @property
     def metric(self) -> Array:
         """The scale, in normalised units."""
-        largest = jnp.finfo(self.scale.dtype).max ** 0.25
-        return jnp.minimum(safe_divide(self.scale, self.model.columns, 1), largest)
+        return jnp.minimum(safe_divide(self.scale, self.model.columns, 1), self._largest)
+
+    @property
+    def _largest(self) -> float:
+        """The metric that stands for infinity. Its square, times a damping, is still in range."""
+        return float(jnp.finfo(self.scale.dtype).max) ** 0.25
+
+    @property
+    def _frozen(self) -> Array:
+        """The variables on a plateau that even the largest metric cannot keep from leaping.
+
+        Elsewhere such a metric is the memory of a huge start, and its variable has to move.
+        """
+        return self.on_plateau & (self.metric >= self._largest)
 
     def solve(self, damping: Array, share: Array | float = 1.0) -> Array:
         """Return `share` of the damped step. A variable that would leave the box stops at it."""
         problem, model = self.problem, self.model
+        damping = jnp.where(self._frozen, jnp.maximum(damping, self._largest), damping)
         step = share * model.solve(problem, damping, self.free)
         if self.free is None or problem.box is None:
             return step
@@ -43,7 +61,7 @@ class Position(NamedTuple):
         """Return the point in the box that a step leads to, and the decrease to expect there."""
         model = self.model
         point = self.problem.project(model.x + model.to_step(step))
-        point = jnp.where(jnp.isfinite(point), point, model.x)
+        point = jnp.where(jnp.isfinite(point) & ~self._frozen, point, model.x)
         return point, model.decrease(self.problem, model.to_normalised(point - model.x))
 
 

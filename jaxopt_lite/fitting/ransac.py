@@ -103,7 +103,7 @@ def ransac(
         M. A. Fischler and R. C. Bolles, Random sample consensus, Commun. ACM 24, 1981.
     """
     chosen = resolve("curve_fit", method, "lm")
-    problem, free = pose(
+    problem, free, _ = pose(
         model,
         xdata,
         ydata,

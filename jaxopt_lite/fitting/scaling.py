@@ -1,7 +1,7 @@
 """How the variables of a fit are weighed against each other when a step is limited."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.problem import LeastSquares
@@ -29,3 +29,20 @@ def next_scale(
         return scale
     width = problem.box.upper - problem.box.lower
     return jnp.maximum(scale, safe_divide(_BOX_COST * model.length, width))
+
+
+def misleading(model: LinearModel, trial: LinearModel) -> Array:
+    """Mark the variables whose columns a step has changed by more than a factor of 2.
+
+    If even a negligible step does that, the column has all but vanished, and its norm makes a leap
+    look like a small step. More damping would then hold back the live variables first.
+    """
+    steady = (trial.columns <= 2 * model.columns) & (model.columns <= 2 * trial.columns)
+    return ~steady
+
+
+def restrained(model: LinearModel, trial: Array) -> Array:
+    """Return a scale in which the step to `trial`, or one of the size of `x`, is a full step."""
+    step, size = jnp.abs(trial - model.x), jnp.abs(model.x)
+    length = jnp.where(size > 0, jnp.minimum(step, size), step)
+    return lax.stop_gradient(safe_divide(model.length, length))

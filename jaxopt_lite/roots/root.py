@@ -13,6 +13,7 @@ from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_arguments, is_number_list, is_traced, require_callable
 from jaxopt_lite.core.layout import Layout, flatten_start
 from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.nonfinite import explained
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.core.result import Result
@@ -80,7 +81,8 @@ def root(
     if any(map(jnp.iscomplexobj, jax.tree.leaves(function.output))):
         raise TypeError("`fun` returns complex residuals: return real and imaginary parts.")
     chosen, problem = chosen.prepare(Equations(function=function, x0=start, box=box, layout=layout))
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return explained(result, {"fun": lambda x: residuals(layout.unravel(x))})
 
 
 def _is_finite(bound: Any) -> bool:

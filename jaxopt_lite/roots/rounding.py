@@ -7,7 +7,7 @@ in the stochastic arithmetic of Vignes (Math. Comput. Simulation 35, 1993).
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import cycle
 from typing import Any
 
@@ -18,6 +18,7 @@ from jax import Array
 from jaxopt_lite.core.layout import ravel
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.rewrite import Apply, replay
+from jaxopt_lite.core.safe.evaluation import call_safely
 from jaxopt_lite.roots.problem import Equations
 
 # Disturbances may cancel within one run by chance, but hardly within all of these.
@@ -63,7 +64,7 @@ def tolerated(problem: Equations, x: Array, share: Array, sizes: Array) -> tuple
 
         amount = varying(jnp.where(index == 0, 0, share))
         if problem.function.code.forward:
-            return jax.jvp(disturbed, (amount,), (amount,))
+            return jax.jvp(partial(call_safely, disturbed), (amount,), (amount,))
         return disturbed(amount), jnp.full_like(x, jnp.inf)
 
     values, slopes = jax.vmap(run)(varying(jnp.arange(_RUNS + 1, dtype=jnp.uint32)))

@@ -101,9 +101,12 @@ class LocalMethod(ScalarMethod):
         closed = (gap <= 2 * least) & bracket.is_explored
         escaped = jnp.abs(best.x) >= horizon(tol)
         # Toward a limit the falls fade; toward a pole the bracket deepens as it narrows.
-        falling = (escaped & (fall >= state.fall / 2)) | (
-            closed & (state.depth > 0) & (state.depth < depth)
-        )
+        deepened = closed & (state.depth > 0) & (state.depth < depth)
+        if self.order > 0:
+            # Beside a pole `|f'| gap` is of the order of the depth, or more. A depth that the
+            # slope cannot nearly account for is the rounding of terms that cancel.
+            deepened &= depth < _WIDE * jnp.abs(best.slope) * gap
+        falling = (escaped & (fall >= state.fall / 2)) | deepened
         status = first_status(
             (first & ~usable, Status.NONFINITE),
             (falling | (sample.value == -jnp.inf), Status.UNBOUNDED),

@@ -11,10 +11,10 @@ from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.entry import entry_point
 from jaxopt_lite.core.inputs import as_arguments, require_callable
 from jaxopt_lite.core.layout import flatten_start
+from jaxopt_lite.core.nonfinite import explained
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.unconstrained.method import MinimizeMethod
-from jaxopt_lite.unconstrained.oracle import has_second_derivatives
 from jaxopt_lite.unconstrained.request import Request, split_output, trace_constraint
 from jaxopt_lite.unconstrained.results import MinimizeResult
 from jaxopt_lite.unconstrained.transformation import Transformation, is_transformation
@@ -88,7 +88,9 @@ def minimize(
     settings = chosen.trace_settings(request, lambda *a: evaluate(*a)[0], extra)
     if settings is not None:
         problem = replace(problem, settings=settings)  # type: ignore[type-var]
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    constraints = {"eq": request.eq, "leq": request.leq}
+    return explained(result, {"fun": lambda x: evaluate(x, *extra)[0], **constraints})
 
 
 def choose_method(method: Any, request: Request) -> MinimizeMethod:
@@ -109,5 +111,5 @@ def _has_cheap_hessian(request: Request) -> bool:
         request.size <= _FEW_VARIABLES
         and request.size * request.largest_array <= _HESSIAN_WORKSPACE
         and "pure_callback" not in request.objective.code.primitives
-        and has_second_derivatives(request)
+        and request.objective.code.has_hessian
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.program import Program, trace
+from jaxopt_lite.core.program import Program
 from jaxopt_lite.unconstrained.request import Request
 
 Operator = Callable[[Array], Array]
@@ -29,14 +29,6 @@ def value_and_gradient(objective: Program, x: Array, *args: Array) -> tuple[Arra
         return jax.value_and_grad(objective)(x, *args)
     gradient, value = jax.jacfwd(lambda x: (objective(x, *args),) * 2, has_aux=True)(x)
     return value, gradient
-
-
-def has_second_derivatives(request: Request) -> bool:
-    """Say whether forward mode passes through the gradient, as it may not with a custom rule."""
-    objective = request.objective
-    if not objective.code.primitives & {"custom_vjp_call", "custom_jvp_call"}:
-        return True
-    return trace("fun", lambda x: value_and_gradient(objective, x), request.x0).code.forward
 
 
 def evaluate(request: Request, x: Array, with_hessian: bool = False) -> Point:
@@ -67,7 +59,7 @@ def typical_size(request: Request, reach: Array) -> Array:
 
 
 def _linearize(request: Request, x: Array) -> tuple[Array, Array, Operator]:
-    if has_second_derivatives(request):
+    if request.objective.code.has_hessian:
         (value, gradient), tangent = jax.linearize(lambda x: _finite_at_bounds(request, x), x)
 
         def product(v: Array) -> Array:

@@ -1,5 +1,6 @@
 """Textbook runs whose iterates are known, the settings, and their errors."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +77,7 @@ def test_pytrees_keep_their_structure_and_a_float32_start_its_dtype():
         has_aux=True,
     )
     assert result.success
-    assert result.x["a"].dtype == result.multipliers.leq.dtype == np.float32
+    chex.assert_type([result.x["a"], result.multipliers.leq], np.float32)
     assert_allclose(result.x["a"], [0, 1], atol=1e-3)
     numbers = [result.multipliers.eq["sum"], result.multipliers.lower["b"], result.aux["twice"]]
     assert_allclose(numbers, 2, rtol=1e-3)

@@ -211,7 +211,7 @@ def test_a_failed_solve_returns_its_best_iterate():
 
 
 @convex_methods
-@pytest.mark.parametrize("centre", [5e6, 1e8])
+@pytest.mark.parametrize("centre", [1e3, 5e6, 1e8])
 def test_the_centre_of_a_small_far_disc_does_not_pass_for_a_solution(method, centre):
     result = jl.minimize(
         lambda x: (x[0] - centre - 2) ** 2 + (x[1] - centre) ** 2,
@@ -219,18 +219,22 @@ def test_the_centre_of_a_small_far_disc_does_not_pass_for_a_solution(method, cen
         leq=lambda x: ((x - centre) ** 2).sum() - 1,
         method=method,
     )
-    assert result.success or method not in DEEP
+    assert result.success or (method not in DEEP and centre > 1e3)
     if result.success:
         assert_allclose(result.x - centre, [1, 0], atol=1e-9 * centre)
 
 
 @pytest.mark.slow
 def test_a_point_far_out_on_a_periodic_objective_passes_only_if_it_is_stationary():
-    def fun(x):
-        return jnp.sin(np.pi * x[0] / 12) * jnp.cos(np.pi * x[1] / 16)
+    def fun(x, weight):
+        return jnp.sin(np.pi * x[0] / 12) * jnp.cos(np.pi * x[1] / 16) + weight * (x @ x)
 
-    result = jl.minimize(fun, [0.0, 0.0], eq=lambda x: 4 * x[0] - 3 * x[1], method="dual-ascent")
-    assert not result.success or abs(jax.grad(fun)(result.x) @ np.array([3, 4])) < 1e-6
+    for weight in np.array([0.0, 0.1]):  # the second makes it convex, as the method needs
+        result = jl.minimize(
+            fun, [0.0, 0.0], (weight,), eq=lambda x, _: 4 * x[0] - 3 * x[1], method="dual-ascent"
+        )
+        assert result.success or weight == 0
+        assert not result.success or abs(jax.grad(fun)(result.x, weight) @ np.array([3, 4])) < 1e-6
 
 
 @methods(*DEEP)

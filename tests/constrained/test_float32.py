@@ -2,10 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
+from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 from tests.constrained.quadrics import DEEP, assert_kkt, methods, random_convex, solve
 
+pytestmark = pytest.mark.rounding
 newton_methods = methods(*DEEP, "filter-sqp")
 
 
@@ -16,8 +19,7 @@ def problems():
 
 
 def solve_single(p, method):
-    with jax.enable_x64(False):
-        return solve(jax.tree.map(np.float32, p), method)
+    return solve(jax.tree.map(np.float32, p), method)
 
 
 def assert_solved(p, method):
@@ -49,3 +51,17 @@ def test_an_infeasible_problem_does_not_run_to_the_iteration_limit(method):
     for p in problems():
         p.forms[3, 3, 3] += 200
         assert solve_single(p, method).status == jl.Status.INFEASIBLE
+
+
+@methods(*DEEP)
+def test_the_centre_of_a_small_far_disc_does_not_pass_for_a_solution(method):
+    for centre in np.float32([200, 4000]):  # the radius is near `sqrt(eps)` of these
+        result = jl.minimize(
+            lambda x, centre: (x[0] - centre - 2) ** 2 + (x[1] - centre) ** 2,
+            np.full(2, centre + 0.1),
+            (centre,),
+            leq=lambda x, centre: ((x - centre) ** 2).sum() - 1,
+            method=method,
+        )
+        assert result.success, result.message
+        assert_allclose(result.x - centre, [1, 0], atol=1e-4 * centre)

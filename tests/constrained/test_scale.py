@@ -39,6 +39,7 @@ def test_100000_variables_and_constraints_are_solved_and_differentiated_by_defau
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("method", ["interior-point", "sqp"])
+@pytest.mark.rounding
 def test_a_batch_of_10000_is_solved_in_float32(method):
     def solve(levels):  # Hock and Schittkowski's problem 71
         return jl.minimize(

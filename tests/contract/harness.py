@@ -34,7 +34,6 @@ class Family:
         claims: Which method names the problem suits.
         accuracy: The error of `x` to allow, by dtype. Derivatives are allowed ten times that.
         variants: Settings objects, by label, that take another path and join the suite too.
-        default: The entry's default method. Only its checks are part of the quick test run.
     """
 
     entry: str
@@ -44,7 +43,6 @@ class Family:
     claims: Callable = lambda name: True
     accuracy: dict = field(default_factory=lambda: {"float32": 2e-3, "float64": 1e-6})
     variants: dict = field(default_factory=dict)
-    default: str | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,10 @@ class Case:
     family: Family
     label: str
     method: object
+
+    @property
+    def name(self):
+        return f"{self.family.entry}:{self.label}"
 
     def solve(self, theta, **options):
         return self.family.solve(self.method, theta, **options)
@@ -86,15 +88,3 @@ def all_cases():
             named = {n: m() for n, m in METHODS[family.entry].items() if family.claims(n)}
             cases += [Case(family, *item) for item in (named | family.variants).items()]
     return cases
-
-
-def case_parameters():
-    """Return the cases as pytest parameters."""
-    return [
-        pytest.param(
-            case,
-            id=f"{case.family.entry}:{case.label}",
-            marks=() if case.label == case.family.default else pytest.mark.slow,
-        )
-        for case in all_cases()
-    ]

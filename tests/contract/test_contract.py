@@ -3,6 +3,7 @@
 The faults that need a family's own problems are in that family's `test_faults.py`.
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,9 @@ from jaxopt_lite import Status
 from jaxopt_lite.core.fingerprint import primitive_names
 from jaxopt_lite.core.registry import METHODS
 from tests.compilations import count_compilations
-from tests.contract.harness import CHECKS, all_cases, case_parameters
+from tests.contract.harness import CHECKS, all_cases
 
-every_method = pytest.mark.parametrize("case", case_parameters())
+every_method = pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
 NO_SOLUTION = (Status.NONFINITE, Status.INVALID_INPUT)
 
 
@@ -53,7 +54,7 @@ def test_solves_alone_in_the_given_dtype_and_compiles_once(case, dtype):
     first = case.solve(jnp.asarray(thetas[0]))
     assert_solved(case, first, thetas[0])
     floats = [leaf for leaf in jax.tree.leaves(first) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    assert {leaf.dtype for leaf in floats} == {dtype}
+    chex.assert_type([first.x, *floats], dtype)
     assert "CONVERGED" in repr(first)
     for theta in thetas[1:]:  # fresh closures over new arrays
         with count_compilations() as compilations:
@@ -159,10 +160,10 @@ def test_iteration_limit_is_no_success_and_history_shows_the_iterates(case, dtyp
     assert result.status == Status.MAX_ITERATIONS
     assert not result.success
     assert result.nit == 1
-    assert np.isfinite(result.x).all()
+    chex.assert_tree_all_finite(result.x)
     if history:
-        assert result.history.x.shape == (2, *result.x.shape)
-        assert np.isfinite(result.history.x).all()
+        chex.assert_shape(result.history.x, (2, *result.x.shape))
+        chex.assert_tree_all_finite(result.history.x)
         assert_allclose(result.history.x[1], result.x, rtol=1e-6)
 
 

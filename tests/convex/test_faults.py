@@ -1,5 +1,6 @@
 """Kinds of fault that users of other libraries have met, across the methods."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -64,6 +65,7 @@ def test_each_degenerate_lane_gets_its_own_status_in_any_units(entry, method):
 
 @pytest.mark.slow
 @every_method
+@pytest.mark.rounding
 def test_known_traps_are_solved_or_named(entry, method, dtype):
     cases = [
         (small([1, 1], [[1, 1], [0, 0]], [-1, INF], 0, 2), Status.INFEASIBLE),
@@ -137,6 +139,7 @@ def along_a_null_direction(rng, slope):
     return P, q, rows, rows @ x + np.r_[np.zeros(4), rng.uniform(size=4)]
 
 
+@pytest.mark.rounding
 def test_a_slight_slope_along_a_null_direction_is_told_from_none(dtype):
     rng, slopes = np.random.default_rng(0), [0.05, 0.03] if dtype == np.float32 else [1e-5, 1e-6]
     programs = [along_a_null_direction(rng, -s) for s in np.repeat([*slopes, 0], 500)]
@@ -148,6 +151,7 @@ def test_a_slight_slope_along_a_null_direction_is_told_from_none(dtype):
 
 
 @pytest.mark.optimized
+@pytest.mark.rounding
 def test_float32_solves_random_programs_with_large_rows():
     rng, programs = np.random.default_rng(0), []
     for _ in range(2000):
@@ -160,7 +164,10 @@ def test_float32_solves_random_programs_with_large_rows():
         P = root @ root.T + 1e-3 * np.eye(8)
         programs.append({"P": P, "q": rng.normal(size=8), "A_ub": rows, "b_ub": limits})
     results = solve_all("quadprog", None, programs, np.float32)
-    assert results.x.dtype == np.float32  # although x64 is on
+    with jax.enable_x64(True):  # which must not widen the solve
+        single = jax.tree.map(np.float32, programs[0])
+        widened = jax.eval_shape(lambda: solve("quadprog", None, single))
+    chex.assert_type([results.x, widened.x], np.float32)
     assert np.isfinite(results.x).all()
     assert results.success.sum() >= 1998
     for data, x, z in zip(programs, results.x, results.multipliers.leq, strict=True):
@@ -171,9 +178,11 @@ def test_float32_solves_random_programs_with_large_rows():
         assert z @ slack < 1e-3 * (z @ np.abs(A) @ np.abs(x) + 1)
 
 
-def test_a_tolerance_that_cannot_be_met_is_no_success_and_returns_the_best_point():
+@pytest.mark.rounding
+def test_a_tolerance_that_cannot_be_met_is_no_success_and_returns_the_best_point(dtype):
     rng = np.random.default_rng(0)
     root, q = rng.normal(size=(8, 8)), rng.normal(size=8)
     result = jl.quadprog(root @ root.T + np.eye(8), q, lower=-100, tol=0)
     assert result.status == Status.STALLED
-    assert_allclose(result.x, np.linalg.solve(root @ root.T + np.eye(8), -q))
+    exact = np.linalg.solve(root @ root.T + np.eye(8), -q)
+    assert_allclose(result.x, exact, rtol=1e-7 if dtype == np.float64 else 1e-4)

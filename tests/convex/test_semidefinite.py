@@ -39,6 +39,7 @@ def planted(rng, status=Status.CONVERGED, n=4, m=6):
         pytest.param("path-following", np.float64, 0, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.rounding
 def test_each_lane_gets_its_own_status_in_any_units(rule, dtype, decades):
     rng = np.random.default_rng(0)
     statuses = np.resize([Status.CONVERGED] * 2 + [Status.INFEASIBLE, Status.UNBOUNDED], 60)

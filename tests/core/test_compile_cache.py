@@ -1,5 +1,6 @@
 """A second call compiles nothing, and is never stale."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxopt_lite as jl
 from jaxopt_lite.core.program import trace
 from tests.compilations import count_compilations
+from tests.core.rules import forward_rule, reverse_rule
 
 
 def test_the_counter_sees_a_compilation():
@@ -54,18 +56,6 @@ def code(function):
     return trace("fun", function, np.zeros(3)).code
 
 
-def scaled_gradient(factor):
-    function = jax.custom_jvp(lambda x: x)
-    function.defjvps(lambda tangent, *_: factor * tangent)
-    return function
-
-
-def reverse_only(factor):
-    function = jax.custom_vjp(lambda x: x)
-    function.defvjp(lambda x: (x, None), lambda _, cotangent: (factor * cotangent,))
-    return function
-
-
 @pytest.mark.parametrize(
     "make",
     [
@@ -74,8 +64,8 @@ def reverse_only(factor):
         lambda k: lambda x: jax.lax.fori_loop(0, 2, lambda _, y: k * y, x),
         lambda k: jax.jit(lambda x: x + np.full(3, k)),
         lambda k: lambda x: k * jax.nn.relu(x) ** k,
-        scaled_gradient,
-        reverse_only,
+        forward_rule,
+        reverse_rule,
     ],
     ids=["power", "index", "loop body", "jitted constant", "relu", "custom_jvp", "custom_vjp"],
 )
@@ -85,11 +75,11 @@ def test_programs_are_equal_exactly_when_they_compute_the_same(make):
 
 
 def test_a_batch_traces_the_users_function_once():
-    calls = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=1)
     def residual(x, p):
-        calls.append(x)
         return jnp.exp(x) - p
 
-    jax.make_jaxpr(jax.vmap(jax.grad(lambda p: jl.least_squares(residual, 0.0, p).x)))(np.ones(3))
-    assert len(calls) == 1
+    slopes = jax.vmap(jax.grad(lambda p: jl.least_squares(residual, 0.0, p).x))
+    chex.assert_shape(jax.eval_shape(slopes, np.ones(3)), (3,))

@@ -28,6 +28,7 @@ def test_solves_as_many_as_scipy(method):
 def test_claims_no_false_success(method):
     """Among these is a fit whose valley ends in a staircase of rounding errors."""
     assert not any(r.false_success for r in runs(method))
+    assert any(r.success and r.solved for r in runs(method))
 
 
 def test_newuoa_needs_fewer_evaluations_than_nelder_mead_on_most():

@@ -16,11 +16,13 @@ def assert_solved(result, expected, dtype, units=1.0):
 
 
 @every_method
+@pytest.mark.rounding
 def test_an_objective_that_is_zero_at_the_start(method, dtype):
     assert_solved(solve(method, "sphere", [1, 1], dtype), [0, 0], dtype)
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_start_at_the_minimum_is_kept(method, dtype):
     result = solve(method, "rosenbrock", [1, 1], dtype)
     assert result.success
@@ -31,6 +33,7 @@ def test_a_start_at_the_minimum_is_kept(method, dtype):
 @pytest.mark.parametrize(
     ("units", "scale"), [([1e-2, 6e7], 1.0), ([1e-12, 1e-12], 1e-9), ([1.0, 1.0], 1e20)]
 )
+@pytest.mark.rounding
 def test_units_do_not_matter(method, dtype, units, scale):
     x0 = np.multiply([-1.2, 1.0], units)
     result = solve(method, "rosenbrock", x0, dtype, units=units, scale=scale)
@@ -39,34 +42,40 @@ def test_units_do_not_matter(method, dtype, units, scale):
 
 @every_method
 @pytest.mark.parametrize(("x0", "units"), [(1e-20, 1.0), (0.0, 1e6), (0.0, 1e-6)])
+@pytest.mark.rounding
 def test_a_start_that_says_nothing_of_the_scale(method, dtype, x0, units):
     assert_solved(solve(method, "rosenbrock", x0, dtype, units=units), [1, 1], dtype, units)
 
 
 @every_method
 @pytest.mark.parametrize("bounds", [{}, {"lower": 1e-6, "upper": 10}])
+@pytest.mark.rounding
 def test_a_nan_trial_point_is_survived(method, dtype, bounds):
     assert_solved(solve(method, "log", [9, 0.01], dtype, **bounds), [1, 1], dtype)
 
 
 @every_method
 @pytest.mark.parametrize(("x0", "nfev"), [([np.inf, 1], 0), ([-1, 1], 1)])
+@pytest.mark.rounding
 def test_a_start_that_is_not_finite_ends_at_once(method, dtype, x0, nfev):
     result = solve(method, "log", x0, dtype)
     assert (result.status, result.nit, result.nfev) == (jl.Status.NONFINITE, 0, nfev)
 
 
 @every_method
+@pytest.mark.rounding
 def test_crossed_bounds_are_invalid(method, dtype):
     assert solve(method, "sphere", 0, dtype, lower=1, upper=-1).status == jl.Status.INVALID_INPUT
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_start_on_a_bound_leaves_it(method, dtype):
     assert_solved(solve(method, "rosenbrock", 0, dtype, lower=0), [1, 1], dtype)
 
 
 @every_method
+@pytest.mark.rounding
 def test_an_unused_variable_stays(method, dtype):
     result = solve(method, "first", [1, 0], dtype, lower=-1, upper=1)
     assert result.success
@@ -74,6 +83,7 @@ def test_an_unused_variable_stays(method, dtype):
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_minimum_in_a_corner_is_exact_and_has_its_multipliers(method, dtype):
     result = solve(method, "plane", [0.3, 0.2], dtype, lower=-1, upper=1)
     assert result.success
@@ -83,6 +93,7 @@ def test_a_minimum_in_a_corner_is_exact_and_has_its_multipliers(method, dtype):
 
 
 @every_method
+@pytest.mark.rounding
 def test_equal_bounds_fix_variables(method, dtype):
     one = solve(method, "rosenbrock", [2, 1], dtype, lower=[2, -np.inf], upper=[2, np.inf])
     assert_solved(one, [2, 4], dtype)
@@ -90,6 +101,7 @@ def test_equal_bounds_fix_variables(method, dtype):
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_ridge_across_the_axes_does_not_hold_the_search(method, dtype):
     result = solve(method, "ridge", [3, 3], dtype)
     assert result.success
@@ -98,6 +110,7 @@ def test_a_ridge_across_the_axes_does_not_hold_the_search(method, dtype):
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_saddle_is_left(method, dtype):
     result = solve(method, "saddle", 0, dtype)
     assert result.success
@@ -106,6 +119,7 @@ def test_a_saddle_is_left(method, dtype):
 
 @every_method
 @pytest.mark.parametrize("name", ["trough", "overflow"])
+@pytest.mark.rounding
 def test_an_objective_that_falls_for_ever_is_unbounded(method, dtype, name):
     result = solve(method, name, [1, 1], dtype)
     assert result.status == jl.Status.UNBOUNDED
@@ -113,12 +127,15 @@ def test_an_objective_that_falls_for_ever_is_unbounded(method, dtype, name):
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_plateau_is_no_success(method, dtype):
     assert solve(method, "well", [1, 1], dtype).status == jl.Status.STALLED
+    assert_solved(solve(method, "well", [39.5, 40.5], dtype), [1, 1], dtype, units=40)
 
 
 @every_method
 @pytest.mark.parametrize("name", ["wall", "cliff"])
+@pytest.mark.rounding
 def test_the_edge_of_a_region_of_nan_or_of_huge_values_is_no_success(method, dtype, name):
     result = solve(method, name, [2, 3], dtype)
     assert result.status == jl.Status.STALLED
@@ -126,11 +143,13 @@ def test_the_edge_of_a_region_of_nan_or_of_huge_values_is_no_success(method, dty
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_kink_that_is_steep_on_one_side_is_not_taken_for_a_jump(method, dtype):
     assert_solved(solve(method, "hinge", [2, -3], dtype), [1, 1], dtype)
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_looser_tolerance_costs_less_and_zero_still_ends(method, dtype):
     loose, usual, zero = (solve(method, "log", 9, dtype, tol=tol) for tol in (3e-2, None, 0.0))
     assert loose.success

@@ -206,6 +206,7 @@ def test_a_bad_setting_is_named(method, name, value):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_derivatives_hold_at_kinks_and_in_wells_that_only_look_like_them(dtype):
     """In each, the minimum is at `(p, 2 p)`, with the value `p`."""
     shapes = [

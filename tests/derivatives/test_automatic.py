@@ -73,10 +73,12 @@ def test_differences_have_the_order_of_their_scheme(scheme, order):
 @pytest.mark.parametrize("units", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("x", [[-1.2, 1.0], [1.0, 1.0], [0.0, 0.0]])
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_check_passes_right_derivatives_also_where_they_vanish(x, units, dtype):
     assert check(lambda x: units * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), x)
 
 
+@pytest.mark.rounding
 def test_check_finds_a_slightly_wrong_rule_and_a_nan(dtype):
     @jax.custom_jvp
     def sine(x):

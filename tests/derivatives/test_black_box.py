@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,14 +34,14 @@ X = np.array([0.3, -1.2, 0.0])
     ],
     ids=["value", "gradient", "hessian", "reverse twice", "third"],
 )
+@pytest.mark.rounding
 def test_derivatives_match_automatic_ones_under_jit_and_vmap(transform, dtype):
     xs, a = np.stack([X, X + 1]).astype(dtype), dtype.type(0.7)
     ours, exact = (
         jax.jit(jax.vmap(transform(f), (0, None)))(xs, a) for f in (black_box(wave(np)), wave(jnp))
     )
-    for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(exact), strict=True):
-        assert found.dtype == dtype
-        assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+    chex.assert_type(jax.tree.leaves(ours), dtype)
+    chex.assert_trees_all_close(ours, exact, rtol=1e-4, atol=1e-4)
 
 
 def test_pytrees_keywords_and_python_objects_pass_through():

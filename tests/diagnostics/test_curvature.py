@@ -24,6 +24,7 @@ from jaxopt_lite.diagnostics import classify, condition
         (lambda x: (x[0] - x[1]) ** 2 + x[0] + x[1], [0, 0], "not stationary"),
     ],
 )
+@pytest.mark.rounding
 def test_classify_names_the_point_in_any_units(fun, x, kind, dtype):
     assert classify(fun, x) == kind
 

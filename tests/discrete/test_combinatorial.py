@@ -2,6 +2,7 @@
 
 from itertools import permutations
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,7 +107,7 @@ def test_assignment_agrees_with_scipy_with_forbidden_pairs(shape, maximize, dtyp
             assert (result.status, result.success) == (Status.INFEASIBLE, False)
         else:
             assert result.success
-            assert result.fun.dtype == dtype
+            chex.assert_type(result.fun, dtype)
             assert_array_equal((result.rows, result.columns), (rows, columns))
 
 
@@ -278,6 +279,7 @@ def test_bad_input_is_named(call, name):
 
 
 @pytest.mark.parametrize("start", ["vogel", "north-west"])
+@pytest.mark.rounding
 def test_a_huge_cost_hides_no_saving(start):
     rng = np.random.default_rng(0)
     costs, dear = rng.integers(1, 20, (200, 4, 4)), rng.random((200, 4, 4)) < 0.25
@@ -293,6 +295,7 @@ def test_a_huge_cost_hides_no_saving(start):
         assert_array_equal(plans.fun, least)
 
 
+@pytest.mark.rounding
 def test_a_huge_gain_does_not_swamp_the_other_rows():
     gains = np.float32([[1e9, 0, 0], [0, 1, 9], [0, 9, 1]])
     assert assignment(gains, maximize=True).columns.tolist() == [0, 2, 1]

@@ -1,5 +1,6 @@
 """Programs on which integer solvers are known to go wrong."""
 
+import chex
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -51,8 +52,17 @@ PROGRAMS = {
     ),
 }
 
+SOLVED_BY_ROUNDING = {
+    "tenths that add up only nearly",
+    "a bound that rounding left short",
+    "zero, repeated and absent rows",
+    "large integers",
+    "a big M that a sliver would open",
+}
+
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.rounding
 def test_hard_programs_get_the_true_verdict(name, dtype):
     program, optimum = PROGRAMS[name]
     result = solve(program, dtype)
@@ -61,10 +71,12 @@ def test_hard_programs_get_the_true_verdict(name, dtype):
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.rounding
 def test_rounding_claims_nothing_false_of_hard_programs(name):
     program, optimum = PROGRAMS[name]
     result = solve(program, np.float32, method="round")
     assert result.mip_dual_bound <= optimum + (1e-6 if np.isfinite(optimum) else 0)
+    assert result.success or name not in SOLVED_BY_ROUNDING
     assert not result.success or (np.isfinite(optimum) and result.violation <= 1e-6)
     assert result.status != Status.UNBOUNDED or optimum == -inf
 
@@ -75,11 +87,14 @@ def test_an_endless_search_ends_without_a_claim():
     result = solve(program, np.float32)
     assert result.status == Status.STALLED
     assert "`capacity`" in result.message
+    assert solve(program | {"b_eq": 2 * program["b_eq"]}, np.float32).success
 
 
-def test_a_big_m_beside_its_limit_excuses_only_the_last_digit():
+@pytest.mark.parametrize(("big", "least_solved"), [(1e2, 20), (1e6, 10)])
+@pytest.mark.rounding
+def test_a_big_m_beside_its_limit_excuses_only_the_last_digit(big, least_solved):
     """Three jobs share a machine, and each binary variable says which of a pair goes first."""
-    rng, big = np.random.default_rng(0), 1e6
+    rng, solved = np.random.default_rng(0), 0
     for times, weights in rng.uniform(0.5, 3, (20, 2, 3)):
         rows, limits = np.zeros((6, 6)), np.zeros(6)
         for k, (i, j) in enumerate([(0, 1), (0, 2), (1, 2)]):
@@ -90,13 +105,15 @@ def test_a_big_m_beside_its_limit_excuses_only_the_last_digit():
         result = solve(program, np.float32)
         assert result.status in (Status.CONVERGED, Status.STALLED)
         assert not result.success or np.max(rows @ result.x[:6] - limits) <= 3e-7 * big
+        solved += result.success
+    assert solved >= least_solved
 
 
 @pytest.mark.slow
 def test_a_float32_program_without_rows_is_solved_in_float32():
     result = jl.milp(np.float32([1, -1, -1]), integrality=[1, 1, 0], lower=-1.5, upper=2.5)
     assert result.success
-    assert result.x.dtype == result.mip_gap.dtype == np.float32
+    chex.assert_type([result.x, result.mip_gap], np.float32)
     assert_array_equal(result.x, [-1, 2, 2.5])
     assert_array_equal(result.multipliers.upper, [0, 0, 1])
 

@@ -32,6 +32,7 @@ def test_rounding_the_textbook_program_says_that_its_point_is_infeasible():
     assert_allclose(result.mip_dual_bound, -32.5, rtol=1e-5)
 
 
+@pytest.mark.rounding
 def test_agrees_with_scipy_on_200_programs_of_whole_numbers(dtype):
     optima = []
     for seed in range(200):
@@ -42,6 +43,7 @@ def test_agrees_with_scipy_on_200_programs_of_whole_numbers(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_agrees_with_scipy_on_real_data_in_any_units(dtype):
     optima = []
     for seed in range(200):
@@ -54,16 +56,19 @@ def test_agrees_with_scipy_on_real_data_in_any_units(dtype):
 
 
 @pytest.mark.parametrize("draw", [programs.fixed_charge, programs.knapsack])
+@pytest.mark.rounding
 def test_large_entries_excuse_no_violation(draw, dtype):
     for seed in range(35, 60):
         program = draw(np.random.default_rng(seed))
         assert_agrees(program, solve(program, dtype), programs.by_enumeration(program))
 
 
+@pytest.mark.rounding
 def test_a_huge_m_is_solved_in_float64_and_brings_no_false_claim_in_float32(dtype):
     for seed in range(12):
         program = programs.fixed_charge(np.random.default_rng(seed))
         optimum = programs.by_enumeration(program)
+        assert_agrees(program, solve(program, dtype), optimum)  # with the M that it was drawn with
         program["A_ub"][:4, 4:] = -1e12 * np.eye(4)
         result = solve(program, dtype)
         if dtype == np.float32 and result.status == Status.STALLED:
@@ -132,6 +137,7 @@ def test_running_out_gives_the_best_point_and_a_true_gap_but_no_success(options,
             assert_allclose(result.mip_gap, result.mip_dual_bound / result.fun - 1, atol=1e-6)
             assert result.mip_gap > 0
     assert cut_short > 10
+    assert solve(padded([-1], upper=2.5), np.float32, **options).success  # needs no branching
 
 
 @pytest.mark.slow
@@ -147,6 +153,7 @@ def test_derivatives_and_multipliers_are_those_with_the_integers_held():
     for seed in range(10):
         program = programs.fixed_charge(np.random.default_rng(seed))
         result, slope = solve(program, np.float64), slopes(chosen(program), program)
+        assert result.success == np.isfinite(programs.by_enumeration(program))
         if not result.success:
             assert not any(np.any(part) for part in slope.values())
             continue

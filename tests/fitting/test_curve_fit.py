@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +83,7 @@ def test_each_curve_of_a_batch_omits_its_own_points():
     assert fits.status[2] == jl.Status.INVALID_INPUT
 
 
+@pytest.mark.rounding
 def test_poisson_loss_maximises_the_likelihood_with_empty_bins(dtype):
     counts = np.random.default_rng(1).poisson(numpy_decay(T, 12.0, 1.5, 0.4))
     assert np.sum(counts == 0) > 5
@@ -135,7 +137,7 @@ def test_parameters_may_be_arrays_and_nested_trees():
     design = np.stack([np.ones(30), T, np.sin(T)], axis=1)
     best = scipy.optimize.lsq_linear(design, noisy(), (-np.inf, [np.inf, -0.6, np.inf]), "bvls").x
     assert_allclose([*fit.x["line"], fit.x["wave"]["size"]], best, rtol=1e-6)
-    assert jax.tree.structure(fit.stderr) == jax.tree.structure(fit.x)
+    chex.assert_trees_all_equal_structs(fit.stderr, fit.x)
 
 
 def test_complex_data_with_real_parameters():
@@ -160,6 +162,7 @@ def test_covariance_of_a_parameter_that_is_zero():
     assert_allclose(fit.cov, np.diag([1 / 10, 1 / 5]) * 4 / 3, atol=1e-9)
 
 
+@pytest.mark.rounding
 def test_only_unidentified_parameters_get_an_infinite_error(dtype):
     fit = jl.curve_fit(lambda t, a, b, unused, c: (a + 3 * b) * t + c, T, noisy(), [1, 1, 1, 1])
     (slope, offset), cov = np.polyfit(T, noisy(), 1, cov=True)

@@ -14,20 +14,25 @@ from tests.fitting.models import P0, T, decay, every_method, noisy, numpy_decay,
 @every_method
 @pytest.mark.parametrize("lower", [None, [0, -50, 0.1, -5]], ids=["free", "bounded"])
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_peak_started_far_outside_the_data_is_no_confident_success(method, lower, dtype):
     t = np.linspace(-5, 5, 40)
     y = peak(t, 2.0, 0.5, 1.0, 0.2) + 0.01 * np.sin(9 * t)
-    for centre in (12.0, 25.0):
+    for centre in (1.0, 12.0, 25.0):
         fit = jl.curve_fit(peak, t, y, [1.0, centre, 1.0, 0.0], lower=lower, method=method)
         found = np.allclose(np.abs(fit.x), [2, 0.5, 1, 0.2], atol=0.02)
         assert found or not fit.success or np.isinf(fit.stderr).any()
+        assert (found and fit.success) or centre > t.max()
 
 
 def test_a_function_that_is_flat_at_the_start_is_no_success():
-    assert jl.least_squares(lambda x: jnp.exp(-(x**2)) - 0.5, 100.0).status == jl.Status.STALLED
+    flat, sloping = (jl.least_squares(lambda x: jnp.exp(-(x**2)) - 0.5, x0) for x0 in (100.0, 1.0))
+    assert flat.status == jl.Status.STALLED
+    assert sloping.success
 
 
 @every_method
+@pytest.mark.rounding
 def test_the_fit_is_the_same_in_any_units(method, dtype):
     reference = scipy.optimize.curve_fit(numpy_decay, T, noisy(), P0, xtol=1e-14, ftol=1e-14)[0]
     for per_t, per_y in [(1.0, 1.0), (100.0, 6e7), (1e-9, 1e-22), (1e6, 1e20)]:
@@ -38,6 +43,7 @@ def test_the_fit_is_the_same_in_any_units(method, dtype):
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_tiny_optimum_and_a_start_on_its_bound(method, dtype):
     for start, target in [(1.0, 1e-12), (0.0, 1.0), (0.0, 1e-12), (1.0, 0.0)]:
         fit = jl.least_squares(lambda x, p: x - p, start, target, lower=0.0, method=method)
@@ -46,14 +52,18 @@ def test_a_tiny_optimum_and_a_start_on_its_bound(method, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_start_with_huge_residuals_does_not_make_a_poor_fit_look_converged(dtype):
     t = np.linspace(0, 10, 20)
     y = 2 * np.exp(0.3 * t) + 0.05 * np.sin(5 * t)
-    fit = jl.curve_fit(lambda t, a, b: a * jnp.exp(b * t), t, y, [1.0, 5.0])
-    assert not fit.success or np.allclose(fit.x, [2, 0.3], rtol=1e-2)
+    for rate in (1.0, 5.0):
+        fit = jl.curve_fit(lambda t, a, b: a * jnp.exp(b * t), t, y, [1.0, rate])
+        assert fit.success or rate == 5
+        assert not fit.success or np.allclose(fit.x, [2, 0.3], rtol=1e-2)
 
 
 @every_method
+@pytest.mark.rounding
 def test_a_nan_trial_point_shortens_the_step(method, dtype):
     fit = jl.least_squares(jnp.log, 10.0, method=method)
     assert fit.success
@@ -124,6 +134,7 @@ def test_the_function_is_never_evaluated_outside_the_bounds(method):
     ids=["double root", "vanishing column", "root at zero", "Powell", "Freudenstein-Roth"],
 )
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_degenerate_minimum_is_a_success(residuals, start, cost, dtype):
     fit = jl.least_squares(residuals, start)
     assert fit.success
@@ -168,6 +179,7 @@ MATRIX_FREE = jl.LevenbergMarquardt(matrix_free=True)
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_derivatives_survive_a_hessian_that_is_singular_to_the_dtype(dtype):
     u = np.arange(20.0)
     t = u + (1e4 if dtype == "float32" else 1.7e9)
@@ -175,13 +187,16 @@ def test_derivatives_survive_a_hessian_that_is_singular_to_the_dtype(dtype):
     assert_allclose(slope(2 * u + 0.1 * np.sin(u)), (u - 9.5) / 665, rtol=2e-2)
 
 
+@pytest.mark.rounding
 def test_a_matrix_free_fit_does_not_stop_in_a_narrow_valley():
-    for shift in (2e3, 2e4):
+    for shift in (20, 2e3, 2e4, 3e4):
         fit = jl.curve_fit(line, shift + T, LINE, np.float32([0, 0]), method=MATRIX_FREE)
-        assert not fit.success or abs(fit.x[0] - 2) < 0.02
+        assert fit.success
+        assert abs(fit.x[0] - 2) < 0.02
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_matrix_free_derivative_is_right_in_mixed_units(dtype):
     def solution(a, weights):
         return jl.least_squares(lambda x: weights * (x - a), np.zeros(3), method=MATRIX_FREE).x
@@ -193,6 +208,7 @@ def test_a_matrix_free_derivative_is_right_in_mixed_units(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_one_heavy_residual_does_not_excuse_the_others(dtype):
     fit = jl.least_squares(lambda x: jnp.array([1e8 * (x[0] - 1), x[1] - 5]), [1.0, 0.0])
     assert_allclose(fit.x, [1, 5], rtol=1e-6)
@@ -200,6 +216,7 @@ def test_one_heavy_residual_does_not_excuse_the_others(dtype):
     assert_allclose(pinned.x, [T @ (LINE - 1) / (T @ T), 1], rtol=1e-5)
 
 
+@pytest.mark.rounding
 def test_the_size_of_an_outlier_does_not_matter_to_hubers_loss(dtype):
     spoiled = lambda size: np.where(np.arange(30) == 7, size, LINE)  # noqa: E731
     reference = scipy.optimize.least_squares(
@@ -211,12 +228,18 @@ def test_the_size_of_an_outlier_does_not_matter_to_hubers_loss(dtype):
         assert_allclose(fit.x, reference.x, rtol=1e-4)
 
 
+@pytest.mark.rounding
 def test_a_distant_start_does_not_turn_a_stall_into_a_success(dtype):
-    assert not jl.least_squares(lambda x: jnp.where(x > 1, x + 5, jnp.nan), 1e6).success
+    def solve(root):
+        return jl.least_squares(lambda x, root: jnp.where(x > 1, x - root, jnp.nan), 1e6, root)
+
+    assert not solve(-5.0).success
+    assert solve(5.0).success
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_float32_derivatives_in_extreme_units(loss):
     def rate(k, unit):
         y = unit * jnp.exp(-k * np.float32(T))

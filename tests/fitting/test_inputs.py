@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,9 +75,9 @@ def test_a_start_outside_the_bounds_moves_inside_and_off_the_edge():
 
 
 def test_the_start_sets_the_dtype_and_python_numbers_take_the_datas():
-    assert jl.curve_fit(line, X * 1.0, Y * 1.0, np.float32([1, 0])).x.dtype == "float32"
+    chex.assert_type(jl.curve_fit(line, X * 1.0, Y * 1.0, np.float32([1, 0])).x, np.float32)
     fit = jl.curve_fit(line, np.float32(X), np.int32(Y), [1.0, 0.0])
-    assert fit.x.dtype == fit.cov.dtype == "float32"
+    chex.assert_type([fit.x, fit.cov], np.float32)
     assert_allclose(fit.x, np.polyfit(X, Y, 1), rtol=1e-3)
 
 

@@ -1,5 +1,6 @@
 """What sets the fitting methods apart, and what holds for seeded random problems."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +58,7 @@ def test_full_steps_go_uphill_where_a_line_search_does_not():
 
 
 @pytest.mark.parametrize(("dtype", "degree"), [("float64", 13), ("float32", 6)])
+@pytest.mark.rounding
 def test_accurate_where_the_normal_equations_are_singular(dtype, degree):
     t = np.linspace(0, 1, 50)
     design, y = np.vander(t, degree + 1).astype(dtype), np.exp(np.sin(4 * t)).astype(dtype)
@@ -122,7 +124,7 @@ def test_pytrees_of_variables_and_of_complex_residuals():
 
     fit = jl.least_squares(residuals, {"re": 0, "im": [0, 0]}, (2 - 3j,))
     assert_allclose([fit.x["re"], *fit.x["im"]], [2, -3, 5])
-    assert fit.fun["z"].dtype == "complex128"
+    chex.assert_type(fit.fun["z"], np.complex128)
 
 
 def looped_square(x):

@@ -48,6 +48,7 @@ def test_the_derivative_is_that_of_the_fit_to_the_inliers():
 def test_no_consensus_is_no_success():
     y = np.random.default_rng(0).standard_normal(50)
     assert fit(y, threshold=1e-9).status == jl.Status.STALLED
+    assert fit(line(X, 2, 1), threshold=1e-9).success
 
 
 def test_trial_counts_follow_the_formula():
@@ -64,6 +65,7 @@ def test_errors_name_the_argument(change):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_the_size_of_the_outliers_does_not_matter(dtype):
     y, clean = contaminated(0)
     assert_allclose(

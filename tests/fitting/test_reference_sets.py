@@ -47,13 +47,33 @@ def test_the_hardest_nist_start_converges_given_the_iterations():
 
 @needs("dose_response")
 @pytest.mark.slow
-def test_dose_response_curves_succeed_and_match_scipy():
-    x, ys = dose_response.load()
-    reference = dose_response.costs(x, ys, dose_response.scipy_fits(x, ys))
+@pytest.mark.parametrize("form", [dose_response.REFERENCE, dose_response.HILL], ids=["log", "Hill"])
+def test_dose_response_curves_succeed_and_match_scipy(form):
+    x, ys = form.load()
+    reference = form.costs(x, ys, form.scipy_fits(x, ys))
     for x64 in (True, False):
         with jax.enable_x64(x64):
-            fits = jax.jit(jax.vmap(lambda y: dose_response.fit(x, y)))(ys)
+            fits = jax.jit(jax.vmap(lambda y: form.fit(x, y)))(ys)
         assert fits.x.dtype == ("float64" if x64 else "float32")
         assert np.mean(np.asarray(fits.success)) >= 0.98
-        ratio = dose_response.costs(x, ys, fits.x) / reference
+        ratio = form.costs(x, ys, fits.x) / reference
         assert np.sum(ratio > 1.01) <= np.sum(ratio < 0.99)
+
+
+@needs("dose_response")
+@pytest.mark.rounding
+@pytest.mark.slow
+def test_hill_curves_with_their_control_succeed_at_a_minimum(dtype):
+    form = dose_response.HILL
+    x, ys = form.load()
+    fits = jax.device_get(jax.jit(jax.vmap(lambda y: form.fit(x, y)))(ys))
+    assert np.mean(fits.success) >= 0.98
+    assert not np.isnan(fits.stderr).any()
+    found, ys = np.float64(fits.x[fits.success][::20]), ys[fits.success][::20]
+    polished = [
+        form._replace(p0=np.clip(start, form.lower, form.upper)).scipy_fits(x, y[None])[0]
+        for start, y in zip(found, ys, strict=True)
+    ]
+    improvable = form.costs(x, ys, found) > 1.01 * form.costs(x, ys, polished)
+    # In float32 the test at a stall passes a few flat curves in a valley, as the manual says.
+    assert np.mean(improvable) <= (0.01 if dtype == "float32" else 0)

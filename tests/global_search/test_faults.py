@@ -1,5 +1,8 @@
 """Kinds of fault, across the global methods."""
 
+from itertools import product
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +47,7 @@ def test_a_black_box_is_called_nfev_times_and_within_the_bounds(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", SMALL, ids=by_name)
+@pytest.mark.rounding
 def test_units_offsets_plateaus_and_bad_lanes(method):
     """Each row is a lane: the unit of `x`, the factor and offset of `fun`, and the upper bound."""
     lanes = np.array(
@@ -73,7 +77,8 @@ def test_units_offsets_plateaus_and_bad_lanes(method):
     results = jax.device_get(jax.jit(jax.vmap(solve))(lanes))
     failures = [Status.NONFINITE, Status.INVALID_INPUT, Status.INVALID_INPUT]
     assert results.status.tolist() == [Status.CONVERGED] * 5 + failures
-    assert results.x.dtype == np.float32
+    with jax.enable_x64(True):  # which must not widen the search
+        chex.assert_type([results.x, jax.eval_shape(solve, lanes[0]).x], np.float32)
     assert_allclose(results.x[:4] / lanes[:4, :1], [[1, 0.5]] * 4, atol=0.01)
     assert results.fun[4] == 3
 
@@ -152,18 +157,26 @@ def test_a_bad_setting_is_named(settings, name, value):
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_stalls_along_a_ridge_certify_nothing_in_a_wide_box(dtype):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(20, 4)).astype(dtype)
     b = (A @ [1, 2, -1, 0.5] + 0.3 * rng.normal(size=20)).astype(dtype)
     least = -linprog(b, A_eq=A.T, b_eq=np.zeros(4), bounds=(-1, 1)).fun  # by duality
 
+    @jax.jit
     def search(width):
         box = {"lower": jnp.full(4, -width, dtype), "upper": width}
         return jl.minimize_global(lambda x: jnp.abs(A @ x - b).sum(), **box, key=KEY)
 
-    for result in map(jax.jit(search), (10.0, 1e3, 1e5)):
+    for result in map(search, (10.0, 1e3, 1e5)):
         assert not result.success or result.fun < least * (1 + 1e-4)
+
+    # In a narrow box the minimum is a corner, which no ridge leads to.
+    narrow = search(0.1)
+    assert narrow.success
+    corners = 0.1 * np.array(list(product([-1, 1], repeat=4)))
+    assert_allclose(narrow.fun, np.abs(corners @ A.T - b).sum(axis=1).min(), rtol=1e-4)
 
 
 @pytest.mark.parametrize("local", ["interior-point", jl.ProximalGradient(prox=jl.prox.l1())])
@@ -174,6 +187,7 @@ def test_a_local_method_that_poses_another_problem_is_refused(local):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["multistart", "grid"])
+@pytest.mark.rounding
 def test_a_minimum_at_a_kink_moves_with_the_kink_and_the_bounds(method, dtype):
     def solution(theta):
         def fun(x):

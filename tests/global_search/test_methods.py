@@ -1,5 +1,6 @@
 """What each global method finds, and what its settings do."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +121,6 @@ def test_the_bounds_give_x_its_structure_and_dtype():
         upper={"w": 1, "b": 1},
         method=jl.GridSearch(points=3, polish=False),
     )
-    assert result.x["w"].dtype == result.fun.dtype == np.float32
+    chex.assert_type([result.x["w"], result.fun], np.float32)
     assert_array_equal(result.x["w"], [[0.5, 0.5]])
     assert result.x["b"] == result.fun == -1

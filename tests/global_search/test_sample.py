@@ -2,6 +2,7 @@
 
 import itertools
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxopt_lite as jl
 
 
+@pytest.mark.rounding
 def test_a_grid_is_the_product_of_even_ranges_and_meets_the_bounds_exactly(dtype):
     lower, upper = np.array([[-0.1, 3.0, 7.0, 0.0], [0.7, 1e4, 7.0, 1.0]], dtype)
     design = jax.jit(lambda: jl.sample.grid([42, 3, 5, 1], lower=lower, upper=upper))()
     axes = np.linspace(lower[0], upper[0], 42), np.linspace(3, 1e4, 3), [7], [0.5]
-    assert design.dtype == dtype
+    chex.assert_type(design, dtype)
     assert_allclose(design, list(itertools.product(*axes)), rtol=1e-6, atol=1e-7)
     assert_array_equal(np.asarray(design)[[0, -1], :3], [lower[:3], upper[:3]])
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -76,12 +77,13 @@ def test_kriging_gives_a_long_length_to_a_variable_that_hardly_matters():
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.rounding
 def test_a_model_predicts_in_any_units_despite_a_repeated_point(name, dtype):
     units, offset = np.array([1e-6, 1e5]), np.array([0, 3e5])
     x = np.vstack([X[:-1], X[5]])
     model = FITS[name]((x * units + offset).astype(dtype), (1e8 * hill(x)).astype(dtype))
     values = predict(model, NEW * units + offset)
-    assert values.dtype == dtype
+    chex.assert_type(values, dtype)
     plain = FITS[name](x.astype(dtype), hill(x).astype(dtype))
     assert_allclose(values / 1e8, predict(plain, NEW), atol=0.01)
     assert_allclose(predict(plain, np.resize(x, NEW.shape))[:30], hill(x), atol=0.02)
@@ -135,6 +137,7 @@ def test_the_slope_of_the_left_out_errors_matches_differences_and_ignores_paddin
     assert_allclose(loss(logs)[1], differences, rtol=1e-6)
 
 
+@pytest.mark.rounding
 def test_kriging_of_replicated_runs_is_that_of_their_means(dtype):
     rng = np.random.default_rng(0)
     x, elsewhere = rng.uniform(size=(2, 20, 2)).astype(dtype)

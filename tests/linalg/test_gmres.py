@@ -9,6 +9,7 @@ from jaxopt_lite.linalg.gmres import gmres
 
 
 @pytest.mark.parametrize(("restart", "cycles"), [(12, 1), (3, 100)])
+@pytest.mark.rounding
 def test_solves_non_symmetric_systems_of_any_size_of_entries(restart, cycles, dtype):
     rng = np.random.default_rng(0)
     sizes = np.array([1e-20, 1, 1e20])[:, None, None]

@@ -42,6 +42,7 @@ def test_weighted_sums_reach_only_the_ends_of_a_concave_front():
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_the_front_covers_a_concave_curve_evenly_in_any_units(dtype):
     def trace(unit):
         return mo.pareto_front(concave, START.astype(dtype), (unit,), points=21, **BOX)

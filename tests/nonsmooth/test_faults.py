@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
 
+pytestmark = pytest.mark.rounding
 INF = np.inf
 
 
@@ -51,6 +53,7 @@ HARD = {
     "mixed units": Case(
         lambda x: (x[0] / 1e-2 - 1) ** 2 + (x[1] / 6e7 - 1) ** 2, (2e-2, 1e7), (1e-2, 6e7)
     ),
+    "mild units": Case(lambda x: (x[0] / 2 - 1) ** 2 + (x[1] / 6 - 1) ** 2, (4, 1), (2, 6)),
 }
 UNSOLVABLE = {
     "slope": Case(lambda x: -x[0] - x[1], (1, 1)),
@@ -73,7 +76,7 @@ def solver(method):
 
 
 def solve(method, name):
-    case, single = CASES[name], np.float32  # with x64 on, which must not widen the solve
+    case, single = CASES[name], np.float32
     return solver(method)(
         list(CASES).index(name), *map(single, (case.start, case.lower, case.upper))
     )
@@ -81,7 +84,7 @@ def solve(method, name):
 
 def assert_at_solution(result, name):
     solution = CASES[name].solution
-    assert result.x.dtype == np.float32
+    chex.assert_type(result.x, np.float32)
     assert_allclose(result.x, solution, rtol=3e-3, atol=0 if all(solution) else 1e-3)
 
 
@@ -110,8 +113,14 @@ def test_a_problem_within_the_methods_reach_is_solved_and_no_other_passes(method
 def test_a_stall_is_no_success_and_returns_a_point_no_worse_than_the_start(method, name):
     result = solve(method, name)
     assert result.fun <= (1 + 1e-6) * HARD[name].fun(HARD[name].start)
+    assert result.success or name != "mild units"
     if result.success:
         assert_at_solution(result, name)
+
+
+def test_x64_does_not_widen_a_float32_solve(method):
+    with jax.enable_x64(True):
+        chex.assert_type(jax.eval_shape(lambda: solve(method, "crease")).x, np.float32)
 
 
 def test_an_endless_descent_is_no_success(method):

@@ -34,6 +34,7 @@ def solve(A, b, method):
 @pytest.mark.parametrize(
     "method", ["proximal-point", pytest.param("subgradient", marks=pytest.mark.slow)]
 )
+@pytest.mark.rounding
 def test_least_absolute_deviations_agree_with_a_linear_program(method, dtype):
     accuracy = 1e-4 if method == "subgradient" else 10 * np.finfo(dtype).eps ** 0.8
     for seed in range(8):
@@ -97,6 +98,7 @@ def test_too_many_variables_for_a_bundle_are_refused_with_a_method_that_takes_th
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_kinks_close_by_that_the_solution_is_not_on_leave_its_derivative_alone():
     """A median moves with the middle datum alone, though all lie within `sqrt(eps)` of its size."""
     data = (100 + 0.01 * np.random.default_rng(0).permutation(9)).astype(np.float32)
@@ -112,6 +114,7 @@ def test_kinks_close_by_that_the_solution_is_not_on_leave_its_derivative_alone()
 
 @pytest.mark.slow
 @pytest.mark.optimized
+@pytest.mark.rounding
 def test_rounding_at_a_kink_spoils_no_lane_of_a_sharded_derivative():
     def solution(p):
         def fun(x):
@@ -126,6 +129,7 @@ def test_rounding_at_a_kink_spoils_no_lane_of_a_sharded_derivative():
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_smooth_minimum_at_zero_is_a_success_though_rounding_hides_the_last_falls():
     def solve(x0):
         def fun(x):

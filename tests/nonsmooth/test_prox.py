@@ -1,5 +1,6 @@
 """Each operator against the definition: `(v - prox(v)) / step` is a subgradient at `prox(v)`."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,7 +139,7 @@ def test_a_module_is_treated_as_the_vector_of_its_numbers(make):
     assert_allclose(prox.moreau_envelope(term)(net), prox.moreau_envelope(flat)(vector))
     for operator in ("prox", "conjugate_prox"):
         moved = getattr(term, operator)(net, STEP)
-        assert jax.tree.structure(moved) == jax.tree.structure(net)
+        chex.assert_trees_all_equal_structs(moved, net)
         assert_allclose(numbers(moved), getattr(flat, operator)(vector, STEP), atol=1e-12)
 
 

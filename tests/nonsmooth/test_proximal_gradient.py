@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ def fit(A, b, term, x0=None, **options):
     return jl.minimize(lambda x: jnp.sum((A @ x - b) ** 2) / 2, x0, method=method, **options)
 
 
+@pytest.mark.rounding
 def test_the_lasso_meets_its_optimality_conditions_in_any_units(dtype):
     for seed, (unit, worth) in enumerate([(1, 1), (1e-6, 1e4), (1e6, 1e-4)] * 5):
         A, b = regression(seed)
@@ -79,6 +81,7 @@ def test_a_fixed_step_without_momentum_gives_the_textbook_iterates():
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_fit_on_the_simplex_equalises_the_slopes_of_its_support(dtype):
     for seed in range(5):
         A, b = regression(seed, dtype=dtype)
@@ -86,7 +89,7 @@ def test_a_fit_on_the_simplex_equalises_the_slopes_of_its_support(dtype):
         x = np.asarray(result.x, float)
         slope = A.T @ (A @ x - b)
         assert result.success
-        assert result.x.dtype == dtype
+        chex.assert_type(result.x, dtype)
         assert_allclose([x.sum(), x.min()], [3, 0], atol=1e-5)
         assert_allclose(slope[x > 0], slope.min(), atol=100 * np.finfo(dtype).eps ** 0.6)
 

@@ -1,5 +1,6 @@
 """Kinds of fault, across the methods of `root`. Each table is one batch, to compile once."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +70,7 @@ def solve_table(table, dtype, columns, **options):
 
 
 @newton_like
+@pytest.mark.rounding
 def test_success_is_reported_exactly_where_there_is_a_root(method, dtype):
     results, eps = solve_table(ROOTS | NO_ROOTS, dtype, ["x0"], method=method), np.finfo(dtype).eps
     wrong = {}
@@ -102,6 +104,7 @@ BRACKETS = {
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_brent_tells_a_root_from_a_pole_a_jump_and_a_bad_bracket(dtype):
     results = solve_table(BRACKETS, dtype, ["lower", "upper"], x0=dtype.type(0))
     for name, (*_, expected) in BRACKETS.items():
@@ -112,6 +115,7 @@ def test_brent_tells_a_root_from_a_pole_a_jump_and_a_bad_bracket(dtype):
 
 
 @newton_like
+@pytest.mark.rounding
 def test_a_start_with_hardly_any_slope_does_not_leap_away(method, dtype):
     table = {
         "crest": (lambda x: jnp.cos(x) - 0.5, np.pi),
@@ -143,6 +147,7 @@ def system(x):
 
 @SLOW
 @pytest.mark.parametrize("method", ["newton", "newton-krylov"])
+@pytest.mark.rounding
 def test_units_of_equations_and_variables_do_not_matter(method, dtype):
     def solve(rows, columns):
         start = columns * np.array([4, 5, 0], dtype)
@@ -150,9 +155,11 @@ def test_units_of_equations_and_variables_do_not_matter(method, dtype):
 
     spread = 12 if dtype == np.float64 else 6
     rows, columns = 10.0 ** np.random.default_rng(0).choice([-spread, 0, spread], (2, 40, 3))
+    rows, columns = (np.vstack([np.ones(3), units]) for units in (rows, columns))
     results = jax.jit(jax.vmap(solve))(rows.astype(dtype), columns.astype(dtype))
     right = np.abs(results.x / columns - np.array([[3, 4, 0]])).max(axis=1) < 1e-4
     assert right[results.success].all()
+    assert results.success[0]
     assert method == "newton-krylov" or results.success.all()  # GMRES cannot rescale
 
 
@@ -200,7 +207,7 @@ def test_second_derivatives_in_every_order_of_modes():
 def test_a_float32_start_stays_float32_beside_float64_data():
     result = jl.root(lambda x: x**2 - np.array([2.0, 3.0]), np.ones(2, np.float32))
     assert result.success
-    assert result.x.dtype == result.fun.dtype == np.float32
+    chex.assert_type([result.x, result.fun], np.float32)
 
 
 @pytest.mark.parametrize(

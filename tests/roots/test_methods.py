@@ -99,6 +99,7 @@ def test_brent_needs_about_as_few_values_as_scipy():
 
 
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_random_complementarity_problems_in_any_units(dtype):
     rng, count, n = np.random.default_rng(0), 100, 6
     factor, skew = rng.normal(size=(2, count, n, n))
@@ -242,6 +243,7 @@ def test_a_krylov_derivative_whose_solve_fails_is_nan():
 
 @pytest.mark.slow
 @pytest.mark.optimized
+@pytest.mark.rounding
 def test_a_large_system_with_a_decaying_solution_is_solved_and_differentiated_matrix_free(dtype):
     def total(strength):
         source = jnp.zeros(100_000, dtype).at[500].set(strength)

@@ -1,5 +1,6 @@
 """Kinds of fault, across the methods of `minimize_scalar`. Each table is one batch."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +50,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.rounding
 def test_the_right_point_or_status_in_any_units(method, dtype):
     def solve(row, units, x0, lower, upper):
         def fun(x):
@@ -97,6 +99,7 @@ SLOPES = {
 @pytest.mark.parametrize(
     "method", ["brent", *(pytest.param(m, marks=pytest.mark.slow) for m in ("cubic", "lipschitz"))]
 )
+@pytest.mark.rounding
 def test_derivatives_at_a_kink_and_where_a_slope_is_infinite(method, dtype):
     def solve(p, row):
         def fun(x):
@@ -115,6 +118,7 @@ def test_derivatives_at_a_kink_and_where_a_slope_is_infinite(method, dtype):
 
 
 @pytest.mark.parametrize("method", ["brent", pytest.param("newton", marks=pytest.mark.slow)])
+@pytest.mark.rounding
 def test_a_default_start_where_the_function_is_not_finite_is_replaced(method, dtype):
     cases = [
         (lambda x: jnp.exp(x) - 3 * x, 0, 1e4, np.log(3)),
@@ -139,7 +143,7 @@ def test_a_default_start_where_the_function_is_not_finite_is_replaced(method, dt
 
 def test_the_dtype_comes_from_the_bounds_where_there_is_no_start():
     result = jl.minimize_scalar(jnp.cos, lower=np.float32(0), upper=np.float32(6))
-    assert result.x.dtype == result.fun.dtype == np.float32
+    chex.assert_type([result.x, result.fun], np.float32)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +161,8 @@ def test_what_cannot_be_solved_is_refused_with_a_remedy(arguments, message):
         jl.minimize_scalar(**{"fun": jnp.sin} | arguments)
 
 
-def test_a_slope_that_rounding_makes_jump_near_zero_is_no_kink():
+@pytest.mark.rounding
+def test_a_slope_that_rounding_makes_jump_near_zero_is_no_kink(dtype):
     def best(shift, data, x0):
         def fun(x):
             return jnp.sum((x - data - shift) ** 2) - jnp.sum(data**2)
@@ -167,7 +172,8 @@ def test_a_slope_that_rounding_makes_jump_near_zero_is_no_kink():
 
     rng = np.random.default_rng(0)
     data, starts = rng.normal(size=(20_000, 3)), 10 ** rng.uniform(-10, -8, 20_000)
+    starts *= np.sqrt(np.finfo(dtype).eps / np.finfo(float).eps)  # as near, in this precision
     data -= data.mean(axis=1, keepdims=True)
     slopes, success = jax.vmap(jax.grad(best, has_aux=True), (None, 0, 0))(0.0, data, starts)
     assert success.mean() > 0.99
-    assert_allclose(slopes[success], 1)
+    assert_allclose(slopes[success], 1, rtol=1e-7 if dtype == np.float64 else 1e-5)

@@ -45,20 +45,21 @@ SLOW = [("l-bfgs", "float64"), ("bfgs", "float32"), ("gradient-descent", "float3
 SLOW += [(name, "float64") for name in ("newton", "newton-cg", "trust-steihaug", "sr1", "cg")]
 
 
-@pytest.fixture(
-    params=[(None, "float32"), (None, "float64"), ("l-bfgs", "float32")]
-    + [pytest.param(pair, marks=pytest.mark.slow) for pair in SLOW],
-    ids=lambda pair: f"{pair[0]}-{pair[1]}",
+every_method = pytest.mark.parametrize(
+    ("method", "dtype"),
+    [(None, "float32"), (None, "float64"), ("l-bfgs", "float32")]
+    + [pytest.param(*pair, marks=pytest.mark.slow) for pair in SLOW],
+    indirect=["dtype"],
 )
-def solve(request):
-    method, dtype = request.param
 
+
+@pytest.fixture
+def solve(method, dtype):
     def solve(name, x0, factor=1, offset=0, units=(1, 1)):
         numbers = (np.asarray(value, dtype) for value in (x0, factor, offset, units))
         return compiled(method)(list(OBJECTIVES).index(name), *numbers)
 
-    with jax.enable_x64(dtype == "float64"):
-        yield solve
+    return solve
 
 
 @cache
@@ -73,6 +74,8 @@ def compiled(method):
     return solve
 
 
+@every_method
+@pytest.mark.rounding
 def test_units_constants_and_starts_do_not_change_the_answer(solve):
     for fault, (name, x0, options) in SOLVABLE.items():
         result = solve(name, x0, **options)
@@ -86,6 +89,8 @@ def test_units_constants_and_starts_do_not_change_the_answer(solve):
 
 
 @pytest.mark.parametrize("name", ["plane", "cliff"])
+@every_method
+@pytest.mark.rounding
 def test_an_unbounded_objective_is_called_so(solve, name):
     result = solve(name, (1, 2))
     assert result.status == jl.Status.UNBOUNDED
@@ -93,6 +98,8 @@ def test_an_unbounded_objective_is_called_so(solve, name):
 
 
 @pytest.mark.parametrize(("name", "x0"), [("log", (-1, 1)), ("bowl", (np.inf, 1))])
+@every_method
+@pytest.mark.rounding
 def test_a_nan_objective_or_infinite_start_ends_at_step_zero(solve, name, x0):
     result = solve(name, x0)
     assert (result.status, result.nit) == (jl.Status.NONFINITE, 0)

@@ -55,7 +55,6 @@ FAMILIES = [
         exact,
         claims=lambda name: name in OURS and OURS[name].takes_bounds,
         variants={"augmented-lagrangian-matrix-free": jl.AugmentedLagrangian(matrix_free=True)},
-        default="interior-point",
     ),
     Family("minimize", solve_equalities, sample, exact, lambda name: name == "lagrange-newton"),
 ]

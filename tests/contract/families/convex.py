@@ -79,5 +79,5 @@ VARIANTS = {"path-following": jl.InteriorPoint(rule="path-following")}
 FAMILIES = [
     Family("sdp", sdp, sample, least_eigenvector),
     Family("linprog", linprog, sample, VERTEX, variants=VARIANTS),
-    Family("quadprog", quadprog, sample, MINIMUM, default="interior-point"),
+    Family("quadprog", quadprog, sample, MINIMUM),
 ]

@@ -44,7 +44,6 @@ def family(name, limits):
         lambda rng: rng.uniform(0.1, 0.5, 3),
         partial(exact, limits),
         claims=lambda claimed: claimed == name,
-        default="branch-and-bound",
     )
 
 

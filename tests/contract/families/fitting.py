@@ -57,6 +57,6 @@ def sample(rng):
 VARIANTS = {"lm-matrix-free": jl.LevenbergMarquardt(matrix_free=True)}
 
 FAMILIES = [
-    Family("curve_fit", curve_fit, sample, exact, default="lm"),
+    Family("curve_fit", curve_fit, sample, exact),
     Family("least_squares", least_squares, sample, exact, variants=VARIANTS),
 ]

@@ -52,7 +52,6 @@ FAMILIES = [
         sample,
         exact,
         claims=lambda name: name != "kriging",
-        default="multistart",
     ),
     Family(
         "minimize_global",

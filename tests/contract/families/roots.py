@@ -59,7 +59,6 @@ FAMILIES = [
         exact_system,
         SMOOTH.__contains__,
         variants=VARIANTS,
-        default="newton",
     ),
     Family("root", complementarity, sample, exact_complementarity, "semismooth-newton".__eq__),
     Family("root", bracketed, sample, exact_bracketed, "brent".__eq__),

@@ -24,4 +24,4 @@ def sample(rng):
     return rng.uniform([0.5, 1.0], [1.0, 2.0])
 
 
-FAMILIES = [Family("minimize_scalar", minimize_scalar, sample, exact, default="brent")]
+FAMILIES = [Family("minimize_scalar", minimize_scalar, sample, exact)]

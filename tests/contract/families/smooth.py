@@ -59,6 +59,5 @@ FAMILIES = [
         sample,
         lambda theta: exact(theta, bounded=True),
         claims=lambda name: name in SMOOTH and SMOOTH[name].takes_bounds,
-        default="trust-exact",
     ),
 ]

@@ -1,0 +1,76 @@
+"""Which run has which contract check. `make test-all` has them all."""
+
+from zlib import crc32
+
+import pytest
+
+DEFAULTS = {
+    "curve_fit:lm",
+    "least_squares:lm",
+    "linprog:interior-point",
+    "milp:branch-and-bound",
+    "minimize:interior-point",
+    "minimize:trust-exact",
+    "minimize_global:multistart",
+    "minimize_scalar:brent",
+    "primal_dual:chambolle-pock",
+    "quadprog:interior-point",
+    "root:newton",
+    "sdp:interior-point",
+}
+"""What `method=None` gives for a small problem."""
+
+SPECIAL_DEFAULTS = {
+    "least_squares:lm-matrix-free",
+    "minimize:augmented-lagrangian-matrix-free",
+    "minimize:l-bfgs",
+    "minimize:l-bfgs-b",
+    "root:brent",
+    "root:newton-krylov",
+    "root:semismooth-newton",
+}
+"""What it gives for a large problem, or for an equation with bounds."""
+
+ALONE = "test_solves_alone_in_the_given_dtype_and_compiles_once"
+BATCH = "test_each_lane_of_a_nested_batch_is_solved_whatever_the_others_do"
+SHARDED = "test_runs_in_scan_and_cond_under_shard_map"
+REVERSE = "test_reverse_mode_matches_differences_and_a_bad_lane_adds_nothing"
+SECOND = "test_forward_mode_and_second_derivatives_match_differences"
+UNROLLED = "test_unrolled_derivative_matches_differences"
+LIMIT = "test_iteration_limit_is_no_success_and_history_shows_the_iterates"
+CUDA = "test_lowers_for_cuda_in_full_precision_without_host_callbacks"
+
+ONE_IN = {
+    "float32": {
+        ALONE: 1,
+        CUDA: 1,
+        BATCH: 2,
+        LIMIT: 4,
+        REVERSE: 6,
+        SECOND: 6,
+        SHARDED: 8,
+        UNROLLED: 12,
+    },
+    "float64": {ALONE: 1},
+}
+"""CI runs a check on one in so many of the methods that are no defaults, or on none if unlisted."""
+
+COSTLIEST = {SECOND, UNROLLED}
+"""`make test` leaves these out, and in float64 CI runs them for `curve_fit` alone."""
+
+
+def marks(check, name, dtype):
+    """Yield the marks of one check of one method. `dtype` is `None` if the check takes none."""
+    if name not in DEFAULTS or check in COSTLIEST:
+        yield pytest.mark.slow
+    if dtype is None:  # such a check compiles nothing
+        return
+    if name not in DEFAULTS | SPECIAL_DEFAULTS:
+        # A checksum gives each check other methods, and a new method does not reshuffle them.
+        one_in = ONE_IN[dtype].get(check)
+        if one_in is None or crc32(f"{check} {name}".encode()) % one_in:
+            yield pytest.mark.exhaustive
+    elif dtype == "float32":
+        yield pytest.mark.default_flags
+    elif check in COSTLIEST and name != "curve_fit:lm":
+        yield pytest.mark.exhaustive
