@@ -1,4 +1,4 @@
-"""Where a picture goes. matplotlib is imported only here, and only to open a figure."""
+"""Where a picture goes. matplotlib is imported only here, and only once something is drawn."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -39,3 +39,10 @@ def panel_below(ax: "Axes", label: str) -> "Axes":
     ax.tick_params(labelbottom=False)
     ax.figure.sca(ax)
     return panel
+
+
+def tint(colour: Any, fraction: float) -> tuple[float, ...]:
+    """Return a colour mixed with a fraction of white. Unlike transparency, it does not add up."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(part + fraction * (1 - part) for part in to_rgb(colour))

@@ -3,20 +3,18 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_lite.core.inputs import as_array, require_callable, warn
-from jaxopt_lite.core.layout import flatten_start
-from jaxopt_lite.derivatives import jacobian
-from jaxopt_lite.fitting.parameters import argument_layout, call
 from jaxopt_lite.fitting.results import FitResult
-from jaxopt_lite.plot.canvas import axes, panel_below
+from jaxopt_lite.plot.canvas import axes, panel_below, tint
+from jaxopt_lite.plot.curves import fitted_curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 400
+# The data of a later fit on the same Axes must not cover an earlier curve.
+_DATA_LAYER, _BAND_LAYER, _CURVE_LAYER = 2.0, 2.2, 2.4
 
 
 def fit(
@@ -36,7 +34,8 @@ def fit(
     data less model, take the lowest quarter of `ax`'s place.
 
     Args:
-        model: As given to `curve_fit`. It is also called between the points.
+        model: As given to `curve_fit`. It is also called between the points, and drawn there
+            unless it couples them, as a convolution or a cumulative sum does.
         xdata: A vector.
         ydata: A real vector of that length.
         result: One result of `curve_fit`; of a batch, `results[i]`.
@@ -50,36 +49,28 @@ def fit(
     bars = None if sigma is None else as_array("sigma", sigma)
     if bars is not None and bars.shape not in ((), y.shape):
         raise ValueError("`sigma` must be one deviation, or one for each point.")
-    best, layout = flatten_start("result.x", result.x)
-
-    def curve(parameters: Any, at: np.ndarray) -> Any:
-        arguments = argument_layout(layout).unravel(jnp.asarray(parameters))
-        return jnp.broadcast_to(call(model, jnp.asarray(at, best.dtype), arguments), at.shape)
+    has_band = result.cov is not None and np.isfinite(result.cov).all()
+    if not has_band:
+        warn("`result` has no finite covariance, so the fit is drawn without a band.")
+    cov = deviations**2 * np.asarray(result.cov, float) if has_band else None
 
     ax = axes(ax)
-    if ax.get_xscale() == "log":
-        between = np.geomspace(x[x > 0].min(), np.nanmax(x), _POINTS)
-    else:
-        between = np.linspace(np.nanmin(x), np.nanmax(x), _POINTS)
-    try:
-        values = np.asarray(curve(best, between))
-    except (TypeError, ValueError):  # the model holds arrays of the data's length
-        between, values = x, np.asarray(curve(best, x))
-    order = np.argsort(between)
-    colour = ax.plot(between[order], values[order], label=label)[0].get_color()
-    if result.cov is not None and np.isfinite(result.cov).all():
-        slopes = np.asarray(jacobian(lambda p: curve(p, between))(best), float)
-        variance = np.einsum("ki,ij,kj->k", slopes, np.asarray(result.cov, float), slopes)
-        spread = deviations * np.sqrt(np.maximum(variance, 0))
-        edges = (values - spread)[order], (values + spread)[order]
-        ax.fill_between(between[order], *edges, color=colour, alpha=0.25, linewidth=0)
-    else:
-        warn("`result` has no finite covariance, so the fit is drawn without a band.")
+    curve = fitted_curve(model, result.x, cov, as_array("xdata", xdata), ax.get_xscale() == "log")
+    (line,) = ax.plot(curve.x, curve.values, label=label, zorder=_CURVE_LAYER)
+    colour = line.get_color()
+    if has_band:
+        edges = curve.values - curve.spread, curve.values + curve.spread
+        ax.fill_between(curve.x, *edges, color=colour, alpha=0.3, linewidth=0, zorder=_BAND_LAYER)
 
     below = panel_below(ax, "residuals")
-    for panel, points in ((ax, y), (below, y - np.asarray(curve(best, x)))):
-        panel.errorbar(x, points, bars, fmt=".", color=colour, linewidth=0.7)
-    below.axhline(0, color="0.5", linewidth=0.8)
+    # The more the points crowd, the less each needs to stand out and the more they hide.
+    size, paleness = (
+        np.interp(np.log10(x.size), (1.5, 3.5), ends) for ends in ((7, 3), (0.3, 0.65))
+    )
+    style: dict[str, Any] = {"color": tint(colour, paleness), "markersize": size, "linewidth": 0.7}
+    for panel, points in ((ax, y), (below, y - curve.at_data)):
+        panel.errorbar(x, points, bars, fmt=".", zorder=_DATA_LAYER, **style)
+    below.axhline(0, color="0.3", linewidth=0.8, zorder=_CURVE_LAYER)
     below.set_ylabel("residual")
     if label is not None:
         ax.legend()
