@@ -95,6 +95,8 @@ def main(arguments=None):
         )
     except (OSError, ValueError) as error:
         sys.exit(f"{options.table}: {getattr(error, 'strerror', None) or error}")
+    for note in table.notes:
+        print(f"{options.table}: {note}", file=sys.stderr)
     dosed = table.doses > 0  # the control is no measurement, and has no logarithm
     x, ys = np.log10(table.doses[dosed] * 1e-9), table.values[:, dosed]
     fits = fit_all(x, ys)

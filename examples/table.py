@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from examples.summaries import find_summaries
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -19,11 +21,12 @@ _LAYOUT = "a header of `name` and then doses in nM, and below it a row for each 
 
 
 class Table(NamedTuple):
-    """Curves over the same doses. An empty cell is NaN."""
+    """Curves over the same doses. An empty cell is NaN. `notes` are for the user to check."""
 
     names: list[str]
     doses: np.ndarray
     values: np.ndarray
+    notes: tuple[str, ...] = ()
 
 
 def read_table(path: Path) -> Table:
@@ -47,16 +50,26 @@ def read_table(path: Path) -> Table:
         raise ValueError(f"line {line} needs at least 4 positive doses, and no negative or empty.")
     if not (np.all(np.diff(doses) >= 0) or np.all(np.diff(doses) <= 0) or _is_label(header[0])):
         raise ValueError(f"line {line} looks like a curve, not a header: the file needs {_LAYOUT}.")
-    names, values = [], []
+    lines, names, values = [], [], []
     for line, row in body:
         if len(row) == 1 or row[: len(header)] == header:  # a footnote, or the header again
             continue
         if any(row[len(header) :]):
             raise ValueError(f"line {line} has more cells than the header: quote the name.")
         cells = row[1 : len(header)] + [""] * (len(header) - len(row))
+        lines.append(line)
         names.append(row[0])
         values.append([_number(cell, mark, line) for cell in cells])
-    return Table(names, doses, np.array(values))
+    return _without_summaries(Table(names, doses, np.array(values)), lines)
+
+
+def _without_summaries(table: Table, lines: list[int]) -> Table:
+    is_summary, remarks = find_summaries(table.names, table.doses, table.values)
+    if is_summary.all():
+        raise ValueError(f"found no curves: the file needs {_LAYOUT}.")
+    notes = tuple(f"line {lines[k]}: {table.names[k]!r} {remark}" for k, remark in remarks.items())
+    names = [name for name, dropped in zip(table.names, is_summary, strict=True) if not dropped]
+    return Table(names, table.doses, table.values[~is_summary], notes)
 
 
 def _decode(raw: bytes) -> str:
