@@ -1,6 +1,7 @@
 """Batched, differentiable optimization in JAX."""
 
 from jaxopt_lite import derivatives, diagnostics, discrete, multiobjective, plot
+from jaxopt_lite.backends.choice import backend
 from jaxopt_lite.constrained import (
     SQP,
     AugmentedLagrangian,
@@ -168,6 +169,7 @@ __all__ = [
     "TrustSteihaug",
     "Wolfe",
     "WolfePivoting",
+    "backend",
     "control",
     "curve_fit",
     "derivatives",

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.convex import kkt
 from jaxopt_lite.convex.method import ConvexProblem
 from jaxopt_lite.convex.nullspace import NullSpace
@@ -30,7 +31,6 @@ from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Solution
 from jaxopt_lite.core.result import Multipliers
 from jaxopt_lite.core.status import Status, first_status
-from jaxopt_lite.core.tiles import in_tiles
 
 
 @register_dataclass
@@ -187,6 +187,11 @@ def _without_remote_rows(form: RowForm) -> RowForm:
     return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote)
 
 
+def _scaled(given: RowForm) -> tuple[RowForm, Scaling]:
+    scaling = find_scaling(given)
+    return _without_remote_rows(scaling.apply(given)), scaling
+
+
 @partial(jax.jit, static_argnames="check_convexity")
 @full_precision
 def prepare(
@@ -198,12 +203,7 @@ def prepare(
 ) -> QuadraticProblem:
     """Scale a program, with its warm start and barrier weight."""
     given = RowForm.of(qp)
-    if _is_small(given):
-        scaling = in_tiles(find_scaling, given, numbers=3 * _workspace(given), dtype=given.q.dtype)
-    else:
-        scaling = find_scaling(given)
-    scaling = restricted(scaling, varying_axes(given))
-    form = _without_remote_rows(scaling.apply(given))
+    form, scaling = restricted(lanewise(_scaled, given), varying_axes(given))
     start = guess = None
     if x0 is not None:
         x, z = x0 / scaling.columns, jnp.zeros_like(form.b)

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from jaxopt_lite.backends.choice import chosen_backend
+from jaxopt_lite.backends.devices import mesh_of
+from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.devices import mesh_of
-from jaxopt_lite.core.inputs import as_array, is_staging, is_traced, require_choice
+from jaxopt_lite.core.inputs import as_array, is_traced, require_choice
 from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
 from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.platform import quick_compilation
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.sensitivity import locate, report
@@ -42,23 +43,21 @@ def solve(
     tol = _checked_tol(method.default_tol(problem.dtype) if tol is None else tol, problem.dtype)
     maxiter = checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
-    solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff)
-    if problem.is_small and not (is_traced(leaves, tol) or is_staging()):
-        return _alone(solver)(leaves, tol)
+    solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff, chosen_backend())
     with mesh_of(leaves):
         return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
 
 
 @lru_cache(maxsize=_CACHED_SOLVERS)
-def _solver(treedef: PyTreeDef, loop: Loop, diff: str) -> Callable[[list[Any], Any], Result]:
+def _solver(
+    treedef: PyTreeDef, loop: Loop, diff: str, _backend: str
+) -> Callable[[list[Any], Any], Result]:
     """Return a jitted solver. `treedef` holds the code of the user's functions."""
 
     @full_precision
     def solver(leaves: list[Any], tol: Array) -> Result:
         problem = treedef.unflatten(leaves)
-        screened = first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.screen()))
-        task = varying(Task(problem, tol, screened))
-        loop.check_history_size(task)
+        task = varying(Task(problem, tol, lanewise(_screen, problem, tol)))
         outcome = locate(loop, diff, task)
         history = outcome.history
         return problem.result_type(
@@ -74,10 +73,8 @@ def _solver(treedef: PyTreeDef, loop: Loop, diff: str) -> Callable[[list[Any], A
     return jax.jit(solver)
 
 
-@lru_cache(maxsize=_CACHED_SOLVERS)
-def _alone(solver: Callable[..., Result]) -> Callable[..., Result]:
-    """Return a small problem's solver for calls outside all transformations."""
-    return jax.jit(lambda *args: solver(*args), compiler_options=quick_compilation())
+def _screen(problem: Problem, tol: Array) -> Array:
+    return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.screen()))
 
 
 def _checked_tol(tol: Any, dtype: Any) -> Any:

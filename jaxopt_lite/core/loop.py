@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import full_precision, scan, select, when, while_loop
+from jaxopt_lite.backends.lanewise import run_loop
+from jaxopt_lite.core.control import full_precision, scan, when
 from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.program import programs_in
 from jaxopt_lite.core.result import History
 from jaxopt_lite.core.status import RUNNING, Status
 
@@ -65,11 +67,15 @@ class Loop:
         """The method's step, traced once for the plain loop, the pool and the unrolled loop."""
         return jax.jit(lambda *args: self.method.step(*args))
 
-    def check_history_size(self, task: Task, count: int = 1) -> None:
-        """Refuse a history that is too large to hold, for `count` tasks shaped like `task`."""
+    def history_size(self, task: Task) -> int:
+        """Return how many numbers the history of the variables has."""
         if not self.history:
-            return
-        size = count * jax.eval_shape(lambda t: self.begin(varying(t)), task).history.x.size
+            return 0
+        return jax.eval_shape(lambda t: self.begin(varying(t)), task).history.x.size
+
+    def check_history_size(self, each: int, count: int) -> None:
+        """Refuse `count` histories of `each` numbers, if they are too large to hold."""
+        size = count * each
         if size > _MAX_HISTORY:
             batch = f" of {count:,} problems" if count > 1 else ""
             remedy = ", or solve fewer problems at a time" if count > 1 else ""
@@ -122,9 +128,22 @@ class Loop:
         return Outcome(solution, status, progress.nit, progress.nfev, optimality, run.history)
 
     def run(self, task: Task) -> Outcome:
-        """Solve one problem."""
-        run = while_loop(self.is_running, lambda run: self.advance(task, run), self.begin(task))
-        return self.outcome(task, run)
+        """Solve one problem, in a way that `vmap` turns into a pool. Nested `vmap`s share one."""
+
+        def flagged(run: Run) -> tuple[Array, Run]:
+            return self.is_running(run), run
+
+        problem, size = task.problem, self.history_size(task)
+        self.check_history_size(size, 1)
+        return run_loop(
+            lambda task: flagged(self.begin(task)),
+            lambda task, run: flagged(self.advance(task, run)),
+            self.outcome,
+            task,
+            workspace=problem.workspace * problem.dtype.itemsize,
+            is_plain=problem.is_small and all(p.code.is_plain for p in programs_in(problem)),
+            check_count=partial(self.check_history_size, size),
+        )
 
     def unroll(self, task: Task) -> Outcome:
         """Solve one problem in a form that reverse mode can pass through.
@@ -143,14 +162,3 @@ class Loop:
 
         run = repeat(repeat(lambda run: self.advance(task, run)))(self.begin(task))
         return self.outcome(task, run)
-
-    def cycle(self, task: Task, run: Run, fresh: Array) -> tuple[Run, Outcome, Array]:
-        """Take one step in a lane of the pool, after starting over if the task is `fresh`.
-
-        Returns the run, its outcome so far, and whether that is final.
-        """
-        before = select(fresh, self.begin(task), run)
-        after = self.advance(task, before)
-        started = self.is_running(before)
-        outcome = select(started, self.outcome(task, after), self.outcome(task, before))
-        return after, outcome, ~(started & self.is_running(after))

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.core.control import full_precision, select
 from jaxopt_lite.core.loop import Loop, Outcome, Task
-from jaxopt_lite.core.pool import run_pooled
 from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.core.program import guard_programs, is_inexact, programs_in
 from jaxopt_lite.core.status import has_solution
@@ -25,18 +25,18 @@ from jaxopt_lite.core.status import has_solution
 
 def locate(loop: Loop, diff: str, task: Task) -> Outcome:
     """Run the loop, and give the solution its derivative."""
-    solve = jax.custom_jvp(lambda task: run_pooled(loop, task))
+    solve = jax.custom_jvp(lambda task: loop.run(task))
 
     @full_precision
     def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
-        (task,), (tangent,) = primals, tangents
+        (task,), tangent = primals, _perturbed(primals[0].problem, tangents[0].problem)
         outcome = solve(task)
         usable = has_solution(outcome.status)
         moved: Array | None
         if diff == "unroll":
-            moved = _unrolled(loop, task, tangent.problem, usable)
+            moved = _unrolled(loop, task, tangent, usable)
         else:
-            moved = _implicit(task.problem, tangent.problem, outcome.solution, usable)
+            moved = lanewise(_implicit, task.problem, tangent, outcome.solution, usable)
         still = zero_from_primal(outcome, symbolic_zeros=True)
         if moved is None:
             return outcome, still
@@ -51,6 +51,10 @@ def locate(loop: Loop, diff: str, task: Task) -> Outcome:
 @full_precision
 def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any]:
     """Return `problem.report(solution)`, with zero derivatives where there is no solution."""
+    return lanewise(_report, problem, solution, status)
+
+
+def _report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any]:
     # The derivative of a constant field varies with `status`. Under `vmap`, JAX needs the field to
     # be batched wherever its derivative is.
     usable = has_solution(status)
@@ -62,16 +66,20 @@ def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any
 
 @full_precision
 def _report_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    usable = has_solution(primals[2])
+    fields, tangent = report(*primals), _perturbed(primals[:2], tangents[:2])
+    moved = lanewise(_report_tangent, primals[:2], tangent, has_solution(primals[2]))
+    still = zero_from_primal(fields, symbolic_zeros=True)
+    return fields, jax.tree.map(lambda _, a, b: b if a is None else a, fields, moved, still)
 
+
+def _report_tangent(primal: tuple[Problem, Solution], tangent: Any, usable: Array) -> Any:
     def afresh(both: tuple[Problem, Solution]) -> dict[str, Any]:
         return both[0].report(both[1]._replace(cache=None))
 
-    moved = _push_forward(afresh, primals[:2], tangents[:2], usable)
-    moved = jax.tree.map(
-        lambda leaf: leaf if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0), moved
+    return jax.tree.map(
+        lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0),
+        _push_forward(afresh, primal, tangent, usable),
     )
-    return report(*primals), moved
 
 
 report.defjvp(_report_rule, symbolic_zeros=True)
@@ -102,9 +110,7 @@ def _gated(primal: Any, tangent: Any, usable: Array) -> Any:
     """
 
     def gate(leaf: Array, moving: Any) -> Array:
-        return (
-            select(usable, leaf, lax.stop_gradient(leaf)) if _is_perturbed(leaf, moving) else leaf
-        )
+        return leaf if moving is None else select(usable, leaf, lax.stop_gradient(leaf))
 
     return jax.tree.map(gate, primal, tangent)
 
@@ -113,7 +119,7 @@ def _push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usa
     """Return the directional derivative of `function`, in the perturbed leaves alone."""
     leaves, treedef = jax.tree.flatten(_gated(primal, tangent, usable))
     tangents = treedef.flatten_up_to(tangent)
-    moving = [i for i, leaf in enumerate(leaves) if _is_perturbed(leaf, tangents[i])]
+    moving = [i for i, direction in enumerate(tangents) if direction is not None]
     values = [leaves[i] for i in moving]
     directions = [jnp.where(usable, tangents[i], 0) for i in moving]
 
@@ -131,5 +137,10 @@ def _push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usa
     return jax.tree.map(lambda block: (block @ direction).astype(block.dtype), jacobian)
 
 
-def _is_perturbed(leaf: Array, tangent: Any) -> bool:
-    return is_inexact(leaf) and not isinstance(tangent, SymbolicZero)
+def _perturbed(primal: Any, tangent: Any) -> Any:
+    """Return the tangent with `None` for each leaf that does not move."""
+
+    def moving(leaf: Array, direction: Any) -> Any:
+        return direction if is_inexact(leaf) and not isinstance(direction, SymbolicZero) else None
+
+    return jax.tree.map(moving, primal, tangent)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_lite.backends.platform import chunk_rows
 from jaxopt_lite.core.fingerprint import fingerprint
 from jaxopt_lite.core.inputs import (
     as_array,
@@ -22,7 +23,6 @@ from jaxopt_lite.core.inputs import (
     require_representable,
     warn_if_unresolved,
 )
-from jaxopt_lite.core.platform import chunk_rows
 from jaxopt_lite.core.settings import require_count
 
 _AXIS = "solve_batch"
@@ -149,7 +149,8 @@ def _chunk_size(given: Any, columns: list[_Column], count: int, devices: int) ->
         require_count("chunk_size", given)
         return devices * math.ceil(min(int(given), max(count, 1)) / devices)
     row = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
-    chunks = math.ceil(max(count, 1) / (devices * chunk_rows(row)))
+    most = chunk_rows(row, on_cpu=jax.default_backend() == "cpu")
+    chunks = math.ceil(max(count, 1) / (devices * most))
     share = math.ceil(max(count, 1) / (chunks * devices))
     # Rounding up to four bits pads little, and lets batches of similar length share a program.
     step = 1 << max(share.bit_length() - 4, 0)

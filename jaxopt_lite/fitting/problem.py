@@ -17,7 +17,6 @@ from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
 from jaxopt_lite.core.program import Program
 from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.status import Status, first_status
-from jaxopt_lite.core.tiles import in_tiles
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular_inverse
@@ -185,12 +184,7 @@ class LeastSquares(Problem):
         if self.matrix_free:
             return solve_symmetric(conditions, point, rhs)
         problem, x = lax.stop_gradient((self, point))
-        if self.is_small:
-            invert = partial(in_tiles, numbers=2 * self.workspace, dtype=self.dtype)
-            basis, hessian, inverse = invert(LeastSquares._inverse_hessian, problem, x)
-        else:
-            basis, hessian, inverse = problem._inverse_hessian(x)
-
+        basis, hessian, inverse = problem._inverse_hessian(x)
         moving = basis.T @ _images(conditions, point, basis)
         return basis @ solve_by_inverse(moving, hessian, inverse, basis.T @ rhs)
 

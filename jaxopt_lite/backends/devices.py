@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
+from jaxopt_lite.backends.batch import Axes, Batch
 from jaxopt_lite.core.manual_axes import manual_axes
-
-Axes = Sequence[tuple[bool, ...]]
 
 
 def mesh_of(leaves: list[Any]) -> AbstractContextManager[Any]:
@@ -32,13 +31,12 @@ def mesh_of(leaves: list[Any]) -> AbstractContextManager[Any]:
 
 
 def spare_axes(
-    leaves: list[Array], axes: Axes, size: int
+    avals: Sequence[Any], axes: Axes, size: int
 ) -> tuple[AbstractMesh, tuple[str, ...]] | None:
     """Return a mesh and its axes over which to split the outermost `vmap`, of `size` calls."""
     if manual_axes():
         return None
-    for leaf in (leaf for leaf, mapped in zip(leaves, axes, strict=True) if mapped[0]):
-        sharding = jax.typeof(leaf).sharding
+    for sharding in (aval.sharding for aval, mapped in zip(avals, axes, strict=True) if mapped[0]):
         mesh, given = sharding.mesh, sharding.spec[0] or ()
         # Along an explicit axis the type says what is sharded. Along an automatic one it cannot.
         names = ((given,) if isinstance(given, str) else given) or mesh.auto_axes
@@ -48,22 +46,18 @@ def spare_axes(
 
 
 def over_devices(
-    run: Callable[[int, list[Array]], Any],
-    leaves: list[Array],
-    axes: Axes,
-    mesh: AbstractMesh,
-    names: tuple[str, ...],
+    run: Callable[..., Any], batch: Batch, mesh: AbstractMesh, names: tuple[str, ...]
 ) -> Any:
-    """Have each device call `run(size, leaves)` for its share of the outermost `vmap`."""
+    """Have each device call `run(*leaves, shape=...)` for its share of the outermost `vmap`."""
     devices = math.prod(mesh.shape[name] for name in names)
-    size = next(len(leaf) for leaf, mapped in zip(leaves, axes, strict=True) if mapped[0])
+    (size, *inner), axes, leaves = batch
     missing = -size % devices
 
     def padded(leaf: Array) -> Array:
         return jnp.concatenate([leaf, leaf[:missing]]) if missing else leaf
 
     results = jax.shard_map(
-        lambda *shares: run((size + missing) // devices, list(shares)),
+        lambda *shares: run(*shares, shape=((size + missing) // devices, *inner)),
         mesh=mesh,
         in_specs=tuple(
             PartitionSpec(names if mapped[0] else None) if any(mapped) else PartitionSpec()

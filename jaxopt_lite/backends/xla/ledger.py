@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.batching import rows_at
+from jaxopt_lite.backends.batch import rows_at
 
 
 class Ledger(NamedTuple):

@@ -1,0 +1,1 @@
+"""The kernel program: what one lane computes, in scalars, loops and branches."""

@@ -1,0 +1,116 @@
+"""What one problem of a batch computes, as jaxprs."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxopt_lite.core.control import while_loop
+from jaxopt_lite.core.primitives import equations
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lane:
+    """A function of flat operands: `finish` alone, or after a loop.
+
+    Attributes:
+        finish: From the operands and the state to the results.
+        begin: From the operands to whether a step is needed, and the state.
+        step: From the operands and the state to the same.
+        is_portable: Whether one device can run it alone.
+        workspace: About how many bytes a step works on beside its state.
+        is_plain: Whether a step is plain arithmetic on small arrays.
+        check_count: Refuses a batch of too many problems.
+    """
+
+    finish: Any
+    begin: Any = None
+    step: Any = None
+    is_portable: bool = True
+    workspace: int = 0
+    is_plain: bool = False
+    check_count: Callable[[int], None] = lambda _: None
+    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def __repr__(self) -> str:
+        return f"<{'loop' if self.is_loop else 'function'} of {len(self.equations)} operations>"
+
+    @property
+    def is_loop(self) -> bool:
+        """Whether it has `begin` and `step`."""
+        return self.step is not None
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The variables of the operands."""
+        return (self.begin if self.is_loop else self.finish).jaxpr.invars
+
+    @property
+    def state(self) -> list[Any]:
+        """The variables of the state."""
+        return self.finish.jaxpr.invars[len(self.inputs) :]
+
+    @property
+    def outputs(self) -> list[Any]:
+        """The variables of the results."""
+        return self.finish.jaxpr.outvars
+
+    @property
+    def jaxprs(self) -> list[Any]:
+        """Its functions."""
+        return [self.begin, self.step, self.finish] if self.is_loop else [self.finish]
+
+    @cached_property
+    def equations(self) -> list[JaxprEqn]:
+        """All its operations, nested ones too."""
+        return [eqn for function in self.jaxprs for eqn in equations(function.jaxpr)]
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return `make()`, which is kept as long as this is. It serves every batch size."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        """Run one problem as ordinary JAX operations."""
+        state: Sequence[Any] = ()
+        if self.is_loop:
+            _, *state = while_loop(
+                lambda carry: carry[0],
+                lambda carry: jaxpr_as_fun(self.step)(*operands, *carry[1:]),
+                jaxpr_as_fun(self.begin)(*operands),
+            )
+        return jaxpr_as_fun(self.finish)(*operands, *state)
+
+    def pruned(self, used: tuple[bool, ...]) -> tuple["Lane", list[bool]]:
+        """Return the lane of the `used` results, and which operands it needs."""
+        if all(used) and "pruned" in self._derived:
+            return self, [True] * len(self.inputs)
+        return self.derived(used, lambda: self._without_dead_code(used))
+
+    def _without_dead_code(self, used: Sequence[bool]) -> tuple["Lane", list[bool]]:
+        count, live = len(self.inputs), dce_jaxpr(self.finish.jaxpr, used)[1]
+        loop = {}
+        if self.is_loop:
+            before = None
+            while live != before:  # until the state that a step needs is the state it makes
+                before, results = live, [True, *live[count:]]
+                live = list(dce_jaxpr(self.step.jaxpr, results, live)[1])
+            live[:count] = dce_jaxpr(self.begin.jaxpr, results, live[:count])[1]
+            loop = {
+                "begin": _restricted(self.begin, live[:count], results),
+                "step": _restricted(self.step, live, results),
+            }
+        lane = replace(self, finish=_restricted(self.finish, live, used), **loop)
+        lane._derived["pruned"] = True
+        return lane, list(live[:count])
+
+
+def _restricted(closed: Any, arguments: Sequence[bool], results: Sequence[bool]) -> Any:
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, results, arguments)
+    return ClosedJaxpr(jaxpr, closed.consts)

@@ -1,0 +1,61 @@
+"""The choice of back end, made where the platform is known."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax.interpreters import mlir
+
+from jaxopt_lite.backends.batch import Axes, Batch, zeros
+from jaxopt_lite.backends.devices import over_devices, spare_axes
+from jaxopt_lite.backends.kernel.graph import UnsupportedError
+from jaxopt_lite.backends.lane import Lane
+from jaxopt_lite.backends.native.lowering import lower_native
+from jaxopt_lite.backends.primitive import lanes_p
+from jaxopt_lite.backends.suitability import is_small
+from jaxopt_lite.backends.xla.pool import drain
+from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.core.draws import run_by_lane
+from jaxopt_lite.core.manual_axes import varying
+
+
+def _lower(
+    context: Any, *operands: Any, on_cpu: bool, lane: Lane, shape: Any, axes: Axes, backend: str
+) -> Sequence[Any]:
+    def through(function: Any) -> Sequence[Any]:
+        batched = full_precision(lambda *leaves: function(Batch(shape, axes, list(leaves))))
+        return mlir.lower_fun(batched)(context, *operands)
+
+    is_symbolic = any(map(jax.export.is_symbolic_dim, shape))
+    if not is_symbolic and 0 in shape:
+        return through(lambda batch: batch.unflattened(zeros([v.aval for v in lane.outputs], 0)))
+    is_spread = shape and lane.is_portable and not is_symbolic
+    if is_spread and (spare := spare_axes(context.avals_in, axes, shape[0])):
+        bind = partial(lanes_p.bind, lane=lane, axes=axes, backend=backend)
+        return through(lambda batch: over_devices(bind, batch, *spare))
+    # The work around a loop follows the choice where it can. Only the solve itself is refused.
+    is_required = backend == "native" and lane.is_loop
+    try:
+        if not on_cpu:
+            raise UnsupportedError("it runs only on a CPU")
+        if context.module_context.lowering_parameters.for_export:
+            raise UnsupportedError("an exported program cannot hold this process's machine code")
+        if not lane.is_portable:
+            raise UnsupportedError("the problem is spread over several devices")
+        if is_required or (backend != "xla" and is_small(lane, math.prod(shape))):
+            return lower_native(context, operands, lane, shape, axes)
+    except UnsupportedError as reason:
+        if is_required:
+            raise NotImplementedError(
+                f"The back end 'native' cannot run this solve: {reason}. "
+                "Use `jl.backend('auto')`, which falls back to 'xla'."
+            ) from None
+    if lane.is_loop and shape and not is_symbolic:  # the pool needs to count its lanes
+        return through(partial(drain, lane, on_cpu=on_cpu))
+    return through(lambda batch: varying(batch.map(partial(run_by_lane, lane) if shape else lane)))
+
+
+mlir.register_lowering(lanes_p, partial(_lower, on_cpu=False))
+mlir.register_lowering(lanes_p, partial(_lower, on_cpu=True), platform="cpu")

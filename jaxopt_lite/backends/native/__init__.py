@@ -1,0 +1,1 @@
+"""A kernel program as vector instructions for this CPU, and its call from XLA."""

@@ -1,0 +1,153 @@
+"""The LLVM instruction for each operation of a kernel's graph."""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+from jaxopt_lite.backends.kernel.graph import BOOL, Node
+
+_INTRINSICS = {
+    "abs": "fabs",
+    "ceil": "ceil",
+    "copysign": "copysign",
+    "floor": "floor",
+    "muladd": "fmuladd",
+    "rint": "roundeven",
+    "round": "round",
+    "sqrt": "sqrt",
+}
+
+
+def element_type(dtype: Any) -> str:
+    """Return LLVM's name for a dtype."""
+    if dtype.kind == "f":
+        return "double" if dtype.itemsize == 8 else "float"
+    return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
+
+
+def literal(value: Any) -> str:
+    """Return a NumPy scalar as LLVM writes it. A float of any width is given as a double."""
+    if value.dtype.kind == "f":
+        return "0x" + struct.pack(">d", float(value)).hex().upper()
+    return str(int(value))
+
+
+class Instructions:
+    """Writes instructions on scalars, or on vectors of `lanes`.
+
+    Attributes:
+        emit: Adds an instruction, and returns the name of its value.
+        declarations: The functions that have been called.
+        lanes: The length of the vectors; `None` for scalars.
+    """
+
+    def __init__(
+        self, emit: Callable[[str], str], declarations: dict[str, None], lanes: int | None
+    ) -> None:
+        self.emit, self.declarations, self.lanes = emit, declarations, lanes
+
+    def type(self, dtype: Any) -> str:
+        """Return the type of a value."""
+        element = element_type(dtype)
+        return element if self.lanes is None else f"<{self.lanes} x {element}>"
+
+    def constant(self, value: Any) -> str:
+        """Return a NumPy scalar as an operand."""
+        text = literal(value)
+        return text if self.lanes is None else f"splat ({element_type(value.dtype)} {text})"
+
+    def compute(self, node: Node, values: list[str]) -> str:
+        """Compute a node from the values of its operands."""
+        op, dtype = node.op, node.operands[0].dtype
+        if op == "select":
+            kind = self.type(node.dtype)
+            return self._select(values[0], kind, *values[1:])
+        if op == "convert":
+            return self._convert(values[0], dtype, node.dtype)
+        if op == "bitcast":
+            return self.emit(f"bitcast {self.type(dtype)} {values[0]} to {self.type(node.dtype)}")
+        if op == "call":
+            return self._library_call(node.data, dtype, values)
+        return (self._float if dtype.kind == "f" else self._integer)(op, dtype, *values)
+
+    def call(self, name: str, result: str, *arguments: tuple[str, str]) -> str:
+        """Call a function, given the type and the value of each argument."""
+        self.declarations[f"declare {result} @{name}({', '.join(a[0] for a in arguments)})"] = None
+        return self.emit(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
+
+    def suffix(self, dtype: Any) -> str:
+        """Return what tells the versions of an intrinsic apart."""
+        element = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else element_type(dtype)
+        return element if self.lanes is None else f"v{self.lanes}{element}"
+
+    def _float(self, op: str, dtype: Any, *values: str) -> str:
+        kind, operands = self.type(dtype), ", ".join(values)
+        if op in ("add", "sub", "mul"):  # XLA too lets a product fuse with a sum
+            return self.emit(f"f{op} contract {kind} {operands}")
+        if op in ("div", "rem", "neg"):
+            return self.emit(f"f{op} {kind} {operands}")
+        if op in ("eq", "ne", "lt", "le"):
+            return self.emit(f"fcmp {'une' if op == 'ne' else 'o' + op} {kind} {operands}")
+        if op in ("min", "max"):
+            a, b = values
+            a_wins = self.emit(f"fcmp {'ogt' if op == 'max' else 'olt'} {kind} {a}, {b}")
+            unless_nan = self._select(a_wins, kind, a, b)
+            return self._select(self.emit(f"fcmp uno {kind} {a}, {a}"), kind, a, unless_nan)
+        return self._intrinsic(_INTRINSICS[op], dtype, values)
+
+    def _integer(self, op: str, dtype: Any, *values: str) -> str:
+        kind, operands = self.type(dtype), ", ".join(values)
+        sign = "s" if dtype.kind == "i" else "u"
+        if op in ("eq", "ne", "lt", "le"):
+            return self.emit(f"icmp {sign + op if op[0] == 'l' else op} {kind} {operands}")
+        if op in ("min", "max"):
+            return self._intrinsic(sign + op, dtype, values)
+        if op in ("abs", "clz"):  # defined for the least integer, and for 0
+            name = "ctlz" if op == "clz" else op
+            return self._intrinsic(name, dtype, values, ("i1", "false"))
+        if op == "popcount":
+            return self._intrinsic("ctpop", dtype, values)
+        if op == "neg":
+            return self.emit(f"sub {kind} zeroinitializer, {operands}")
+        if op == "not":
+            return self.emit(f"xor {kind} {operands}, {self.constant(~dtype.type(0))}")
+        names = {"div": sign + op, "rem": sign + op, "shr": "ashr" if sign == "s" else "lshr"}
+        return self.emit(f"{names.get(op, op)} {kind} {operands}")
+
+    def _convert(self, value: str, source: Any, target: Any) -> str:
+        if source.kind == "f" and target.kind != "f":
+            name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat"
+            name += f".{self.suffix(target)}.{self.suffix(source)}"
+            return self.call(name, self.type(target), (self.type(source), value))
+        if source.kind == "f":
+            how = "fpext" if target.itemsize > source.itemsize else "fptrunc"
+        elif target.kind == "f":
+            how = "sitofp" if source.kind == "i" else "uitofp"
+        elif source == BOOL or target.itemsize > source.itemsize:
+            how = "sext" if source.kind == "i" else "zext"
+        else:
+            how = "trunc" if target.itemsize < source.itemsize else "bitcast"
+        return self.emit(f"{how} {self.type(source)} {value} to {self.type(target)}")
+
+    def _library_call(self, name: str, dtype: Any, values: list[str]) -> str:
+        name, element, kind = (
+            name + "f" * (dtype.itemsize == 4),
+            element_type(dtype),
+            self.type(dtype),
+        )
+        if self.lanes is None:
+            return self.call(name, element, *((element, value) for value in values))
+        results = "poison"
+        for lane in range(self.lanes):
+            own = [(element, self.emit(f"extractelement {kind} {v}, i32 {lane}")) for v in values]
+            result = self.call(name, element, *own)
+            results = self.emit(f"insertelement {kind} {results}, {element} {result}, i32 {lane}")
+        return results
+
+    def _intrinsic(self, name: str, dtype: Any, values: Any, *more: tuple[str, str]) -> str:
+        kind = self.type(dtype)
+        arguments = [(kind, value) for value in values]
+        return self.call(f"llvm.{name}.{self.suffix(dtype)}", kind, *arguments, *more)
+
+    def _select(self, condition: str, kind: str, a: str, b: str) -> str:
+        return self.emit(f"select {self.type(BOOL)} {condition}, {kind} {a}, {kind} {b}")

@@ -1,0 +1,174 @@
+"""One stage of a kernel as an LLVM function, with a problem in each lane of its vectors.
+
+A loop runs while any active lane needs it, and a branch runs if any does.
+"""
+
+from typing import Any
+
+from jaxopt_lite.backends.kernel.graph import BOOL, INDEX, Node
+from jaxopt_lite.backends.kernel.program import Block, For, Reload, Stage, When, While
+from jaxopt_lite.backends.native.function import Function
+from jaxopt_lite.backends.native.instructions import Instructions, element_type
+from jaxopt_lite.backends.native.storage import Storage, stored_type
+
+_BYTE = stored_type(BOOL)
+
+
+def stage_function(name: str, stage: Stage, storage: Storage, declarations: dict[str, None]) -> str:
+    """Define `name(scratch, operands, active)`, which returns the running lanes. Lanes are bits."""
+    writer, lanes = _Writer(storage, declarations), storage.lanes
+    function, flags = writer.function, writer.vector.type(BOOL)
+    bits = function.emit(f"trunc i64 %active to i{lanes}")
+    writer.mask = writer.active = function.emit(f"bitcast i{lanes} {bits} to {flags}")
+    writer.block(stage.block)
+    bits = function.emit(f"bitcast {flags} {writer.value(stage.running, True)} to i{lanes}")
+    function.lines.append(f"ret i64 {function.emit(f'zext i{lanes} {bits} to i64')}")
+    return function.text(f"i64 @{name}(ptr noalias %scratch, ptr noalias %operands, i64 %active)")
+
+
+class _Writer:
+    def __init__(self, storage: Storage, declarations: dict[str, None]) -> None:
+        self.storage, self.function = storage, Function()
+        self.scalar = Instructions(self.function.emit, declarations, None)
+        self.vector = Instructions(self.function.emit, declarations, storage.lanes)
+        self.names: dict[Node, str] = {}
+        self.mask = self.active = ""
+
+    def form(self, varying: bool) -> Instructions:
+        return self.vector if varying else self.scalar
+
+    def value(self, node: Node, varying: bool) -> str:
+        """Return a node as an operand, spread over the lanes if it is to be `varying`."""
+        if node.op == "constant":
+            return self.form(varying).constant(node.data)
+        name = self.names[node]
+        if node.varying or not varying:
+            return name
+        kind, once = self.vector.type(node.dtype), self.function.once
+        first = once(f"insertelement {kind} poison, {element_type(node.dtype)} {name}, i32 0")
+        everywhere = f"{self.vector.type(INDEX)} zeroinitializer"
+        return once(f"shufflevector {kind} {first}, {kind} poison, {everywhere}")
+
+    def block(self, block: Block) -> None:
+        for statement in block:
+            match statement:
+                case Node():
+                    self.node(statement)
+                case Reload(node, load):
+                    self.names[node] = self.load(load)
+                case For():
+                    self.for_loop(statement)
+                case While():
+                    self.while_loop(statement)
+                case When():
+                    self.when(statement)
+
+    def node(self, node: Node) -> None:
+        if node.op == "store":
+            self.store(*node.operands)
+        elif node.op == "load":
+            self.names[node] = self.load(node)
+        elif node.op == "active":
+            self.names[node] = self.active
+        else:
+            values = [self.value(operand, node.varying) for operand in node.operands]
+            self.names[node] = self.form(node.varying).compute(node, values)
+
+    def for_loop(self, loop: For) -> None:
+        function, end = self.function, self.function.name("end")
+        inits = [("i32", self.value(loop.start, False)), *self.inits(loop)]
+        stop = self.value(loop.stop, False)
+        with function.loop(inits) as ((index, *names), following):
+            self.names[loop.variable] = index
+            self.names.update(zip((c.current for c in loop.carries), names, strict=True))
+            with function.branch(function.emit(f"icmp slt i32 {index}, {stop}"), end):
+                self.block(loop.body)
+                following += [function.emit(f"add nsw i32 {index}, 1"), *self.nexts(loop)]
+        function.start(end)
+        self.names.update(zip((c.result for c in loop.carries), names, strict=True))
+
+    def while_loop(self, loop: While) -> None:
+        function, end, outer = self.function, self.function.name("end"), self.mask
+        with function.loop(self.inits(loop)) as (names, following):
+            self.names.update(zip((c.current for c in loop.carries), names, strict=True))
+            self.block(loop.head)
+            with function.branch(self.narrow_to(loop.condition), end):
+                self.block(loop.body)
+                following += self.nexts(loop)
+        function.start(end)
+        self.names.update(zip((c.result for c in loop.carries), names, strict=True))
+        self.mask = outer
+
+    def when(self, branch: When) -> None:
+        function, end, outer = self.function, self.function.name("end"), self.mask
+        before = function.label
+        with function.branch(self.narrow_to(branch.condition), end):
+            self.block(branch.body)
+            values, last = self.nexts(branch), function.label
+            function.jump(end)
+        function.start(end)
+        for carried, value in zip(branch.carries, values, strict=True):
+            kind = self.form(carried.result.varying).type(carried.result.dtype)
+            self.names[carried.result] = function.emit(
+                f"phi {kind} [{value}, %{last}], [zeroinitializer, %{before}]"
+            )
+        self.mask = outer
+
+    def inits(self, loop: For | While) -> list[tuple[str, str]]:
+        pairs = [(c.init, c.current.varying) for c in loop.carries]
+        return [(self.form(v).type(init.dtype), self.value(init, v)) for init, v in pairs]
+
+    def nexts(self, region: For | While | When) -> list[str]:
+        return [self.value(carried.next, carried.result.varying) for carried in region.carries]
+
+    def narrow_to(self, condition: Node) -> str:
+        """Keep active the lanes in which a condition holds, and return whether there are any."""
+        if not condition.varying:
+            return self.value(condition, False)
+        flags, lanes, emit = self.vector.type(BOOL), self.storage.lanes, self.function.emit
+        self.mask = emit(f"and {flags} {self.mask}, {self.value(condition, True)}")
+        return emit(f"icmp ne i{lanes} {emit(f'bitcast {flags} {self.mask} to i{lanes}')}, 0")
+
+    def load(self, node: Node) -> str:
+        memory, *index = node.operands
+        form, dtype = self.form(node.varying), stored_type(node.dtype)
+        kind, address = form.type(dtype), self.address(memory, index)
+        if any(i.varying for i in index):
+            name = f"llvm.masked.gather.{form.suffix(dtype)}.v{form.lanes}p0"
+            value = form.call(name, kind, *self.everywhere(address, dtype), (kind, "poison"))
+        else:
+            alignment = self.storage.alignment(memory.data.buffer)
+            value = self.function.emit(f"load {kind}, ptr {address}, align {alignment}")
+        if node.dtype == BOOL:
+            return self.function.emit(f"icmp ne {kind} {value}, zeroinitializer")
+        return value
+
+    def store(self, memory: Node, node: Node, *index: Node) -> None:
+        form, dtype = self.form(memory.varying), stored_type(node.dtype)
+        kind, value = form.type(dtype), self.value(node, memory.varying)
+        if node.dtype == BOOL:
+            value = self.function.emit(f"zext {form.type(BOOL)} {value} to {form.type(_BYTE)}")
+        address = self.address(memory, index)
+        if any(i.varying for i in index):
+            name = f"llvm.masked.scatter.{form.suffix(dtype)}.v{form.lanes}p0"
+            form.call(name, "void", (kind, value), *self.everywhere(address, dtype))
+        else:
+            alignment = self.storage.alignment(memory.data.buffer)
+            self.function.lines.append(f"store {kind} {value}, ptr {address}, align {alignment}")
+
+    def everywhere(self, addresses: str, dtype: Any) -> list[tuple[str, str]]:
+        """Return the arguments with which a gather or a scatter serves every lane."""
+        return [
+            (f"<{self.storage.lanes} x ptr>", addresses),
+            ("i32", str(dtype.itemsize)),
+            (self.vector.type(BOOL), "splat (i1 true)"),
+        ]
+
+    def address(self, memory: Node, index: Any) -> str:
+        """Return the address of an entry: a vector of them if the index differs between lanes."""
+        buffer, shape = memory.data
+        steps = [f"{self.form(i.varying).type(INDEX)} {self.value(i, i.varying)}" for i in index]
+        if buffer.varying and any(i.varying for i in index):
+            lanes = ", ".join(f"i32 {lane}" for lane in range(self.storage.lanes))
+            steps.append(f"{self.vector.type(INDEX)} <{lanes}>")
+        return self.storage.entry(self.function, buffer, shape, steps)

@@ -1,0 +1,36 @@
+"""How many problems to work on at once, by the kind of device.
+
+The figures for a CPU are measured. Those for an accelerator are reasoned from its thread count.
+"""
+
+from typing import NamedTuple
+
+
+class Limits(NamedTuple):
+    """The bytes that the lanes may work on, and the most lanes."""
+
+    memory: int
+    lanes: int
+
+    def count(self, bytes_each: int) -> int:
+        """Return how many lanes of this size fit."""
+        return min(self.lanes, max(1, self.memory // max(1, bytes_each)))
+
+
+# A CPU wants the lanes in its cache, and enough of them to hide the cost of starting a kernel.
+_CPU = Limits(memory=2**20, lanes=128)
+# An accelerator wants enough of them to fill its threads.
+_ACCELERATOR = Limits(memory=2**30, lanes=2**16)
+# A chunk fills the pool many times over, so that the lanes idle at its end count for little.
+_CPU_CHUNK = Limits(memory=2**23, lanes=2**15)
+_ACCELERATOR_CHUNK = Limits(memory=2**28, lanes=2**20)
+
+
+def lane_count(lane_bytes: int, on_cpu: bool) -> int:
+    """Return how many lanes XLA's pool runs, if each works on so much."""
+    return 1 << ((_CPU if on_cpu else _ACCELERATOR).count(lane_bytes).bit_length() - 1)
+
+
+def chunk_rows(row_bytes: int, on_cpu: bool) -> int:
+    """Return how many problems, each of so much data, to send to one device at a time."""
+    return (_CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK).count(row_bytes)

@@ -1,0 +1,12 @@
+"""From a jaxpr to a kernel's graph: a rule for each primitive, which computes what XLA does."""
+
+from jaxopt_lite.backends.rules import (  # noqa: F401
+    arithmetic,
+    control_flow,
+    factorizations,
+    indexing,
+    movement,
+    products,
+    reductions,
+    transcendental,
+)

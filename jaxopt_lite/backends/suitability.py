@@ -1,0 +1,46 @@
+"""Which problems `auto` gives to a native kernel."""
+
+import math
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn
+
+from jaxopt_lite.backends.lane import Lane
+from jaxopt_lite.core.primitives import names
+
+# In a batch the lanes fill the vectors, so a kernel leads until its arrays leave the cache. It
+# holds the Jacobian of 16,000 points in 32 parameters.
+_LARGEST_IN_A_BATCH = 2**20
+# Alone a problem has one lane, while XLA fills the vectors along its arrays.
+_LARGEST_ALONE = 2**12
+# From this side of a matrix on, LAPACK and Eigen are quicker than plain loops.
+_BLOCKED_FROM = 65
+_FACTORIZATIONS = names("cholesky eigh lu qr svd triangular_solve")
+
+
+def is_small(lane: Lane, count: float = math.inf) -> bool:
+    """Say whether a kernel is the quicker way to run so many problems."""
+    largest = lane.derived("largest", lambda: _largest_array(lane))
+    return largest <= min(_LARGEST_ALONE * count**2, _LARGEST_IN_A_BATCH)
+
+
+def _largest_array(lane: Lane) -> float:
+    variables = [*lane.inputs, *(variable for eqn in lane.equations for variable in eqn.outvars)]
+    sizes = [math.prod(_shape(variable)) for variable in variables]
+    if any(map(jax.export.is_symbolic_dim, sizes)) or any(map(_is_blocked, lane.equations)):
+        return math.inf
+    return max(sizes, default=0)
+
+
+def _is_blocked(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name in _FACTORIZATIONS:
+        return min(_shape(eqn.invars[0])[-2:]) >= _BLOCKED_FROM
+    if eqn.primitive.name == "dot_general":
+        matrices = [sorted(_shape(atom))[-2:] for atom in (*eqn.invars, *eqn.outvars)]
+        return all(len(sides) == 2 and sides[0] >= _BLOCKED_FROM for sides in matrices)
+    return False
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())

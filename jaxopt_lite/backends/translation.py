@@ -1,0 +1,54 @@
+"""From the jaxprs of one lane to a kernel program."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxopt_lite.backends.kernel.graph import BOOL, Node, constant
+from jaxopt_lite.backends.kernel.memory import Buffer, view
+from jaxopt_lite.backends.kernel.program import Kernel, Stage
+from jaxopt_lite.backends.kernel.schedule import schedule
+from jaxopt_lite.backends.kernel.state import overwrite
+from jaxopt_lite.backends.kernel.tensor import Tensor
+from jaxopt_lite.backends.lane import Lane
+from jaxopt_lite.backends.rules.control_flow import chosen_where
+from jaxopt_lite.backends.rules.registry import dtype_of, run
+
+
+class _Stored(NamedTuple):
+    buffers: list[Buffer]
+    tensors: list[Tensor]
+
+
+def translate(lane: Lane, own: Sequence[bool]) -> Kernel:
+    """Return the kernel of a function, given for each operand whether a problem has its own.
+
+    Call this, and the emitter, within one `new_graph`.
+    """
+    inputs, outputs = _stored(lane.inputs, own), _stored(lane.outputs)
+    state, never = _stored(lane.state).tensors, constant(False, BOOL)
+    stages: list[list[Node]] = [[never], [never]]
+    if lane.is_loop:
+        active = Node("active", BOOL)
+        active.varying = True
+        started, *first = run(lane.begin, inputs.tensors)
+        first = [chosen_where(active, new, old) for new, old in zip(first, state, strict=True)]
+        running, *following = run(lane.step, [*inputs.tensors, *state])
+        stages = [
+            [*flag.entries, overwrite(list(zip(state, values, strict=True)), flag.entries)]
+            for flag, values in ((started, first), (running, following))
+        ]
+    results = zip(run(lane.finish, [*inputs.tensors, *state]), outputs.tensors, strict=True)
+    stages.append([never, *(value.write(output.memory) for value, output in results)])
+    flags = [never, *(stage[0] for stage in stages)]
+    return Kernel(inputs.buffers, outputs.buffers, *map(Stage, schedule(stages), flags))
+
+
+def _stored(variables: Sequence[Any], own: Sequence[bool] | None = None) -> _Stored:
+    stored = _Stored([], [])
+    for k, variable in enumerate(variables):
+        shape, is_own = variable.aval.shape, own is None or own[k]
+        buffer = Buffer(dtype_of(variable), math.prod(shape), is_own, None if is_own else k)
+        stored.buffers.append(buffer)
+        stored.tensors.append(Tensor.stored_in(view(buffer, shape)))
+    return stored

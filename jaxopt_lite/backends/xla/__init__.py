@@ -1,0 +1,1 @@
+"""A batch as ordinary JAX operations, for any device and any function."""

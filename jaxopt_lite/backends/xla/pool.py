@@ -1,0 +1,104 @@
+"""A batch of loops as a pool of lanes.
+
+A batched `while_loop` steps every problem until the slowest ends, over arrays far larger than
+the cache. The pool keeps a cache-sized number in flight instead: when one ends, its outcome is
+written out and its lane takes the next. Time then follows the total number of steps.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from jaxopt_lite.backends.batch import Batch, rows_at, zeros
+from jaxopt_lite.backends.lane import Lane
+from jaxopt_lite.backends.platform import lane_count
+from jaxopt_lite.backends.xla.lanes_last import vmap_last
+from jaxopt_lite.backends.xla.ledger import Ledger
+from jaxopt_lite.core.control import select, while_loop
+from jaxopt_lite.core.draws import run_by_lane
+
+
+class _Pool(NamedTuple):
+    data: list[Array | None]  # the operands in which the lanes' problems differ
+    states: list[Array]
+    holds: Array  # the problem of each lane; past the end once there is none left for it
+    fresh: Array
+    ledger: Ledger
+
+
+def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
+    """Run a loop for a whole batch."""
+    total = batch.size
+    inputs, state, outcome = map(_shapes, (lane.inputs, lane.state, lane.outputs))
+    own = [shape if is_own else None for shape, is_own in zip(inputs, batch.mapped, strict=True)]
+    held = jax.tree.leaves((state, own))
+    size = lane.workspace + sum(leaf.size * leaf.dtype.itemsize for leaf in held)
+    lanes, axis = min(total, lane_count(size, on_cpu)), -1 if lane.is_plain else 0
+    cycle = _across_lanes(lane, inputs, state, batch.mapped, axis)
+
+    def refill(pool: _Pool) -> list[Array | None]:
+        # The problems handed out last lie side by side. An idle lane repeats the very last, so
+        # the function still sees only valid points.
+        first = jnp.minimum(pool.ledger.written, total - lanes)
+        index = jnp.clip(pool.holds - first, 0, lanes - 1)
+
+        def replace(held: Array, rows: Array) -> Array:
+            fresh = lax.broadcast_in_dim(pool.fresh, held.shape, [axis % held.ndim])
+            return lax.select(fresh, jnp.moveaxis(rows_at(rows, index), 0, axis), held)
+
+        return jax.tree.map(replace, pool.data, batch.window(first, lanes))
+
+    def turn(pool: _Pool) -> _Pool:
+        data = refill(pool)
+        states, outcomes, ended = cycle(batch.with_shared(data), pool.states, pool.fresh)
+        done = ended & (pool.holds < total)
+        rank = jnp.cumsum(done, dtype=jnp.int32) - 1
+        ledger = pool.ledger.append((pool.holds, outcomes), done, rank, axis)
+        holds = jnp.where(done, lanes + pool.ledger.written + rank, pool.holds)
+        return _Pool(data, states, holds, ended, ledger)
+
+    entry = (jax.ShapeDtypeStruct((), jnp.int32), outcome)
+    pool = _Pool(
+        data=zeros(own, lanes, axis),
+        states=zeros(state, lanes, axis),
+        holds=jnp.arange(lanes, dtype=jnp.int32),
+        fresh=jnp.ones(lanes, bool),
+        ledger=Ledger.blank(entry, total + lanes),
+    )
+    ledger = while_loop(lambda pool: pool.ledger.written < total, turn, pool).ledger
+    position = jnp.arange(total, dtype=jnp.int32)
+    order = position.at[ledger.read(entry, position)[0]].set(position, unique_indices=True)
+    return batch.unflattened(ledger.read(entry, order)[1])
+
+
+def _cycle(lane: Lane, operands: list[Array], state: list[Array], fresh: Array) -> Any:
+    """Take one step in a lane, after starting over if its problem is `fresh`.
+
+    Returns the state, the outcome so far, and whether that is final.
+    """
+    begin, step, finish = (partial(jaxpr_as_fun(f), *operands) for f in lane.jaxprs)
+    started, *first = begin()
+    started, before = started | ~fresh, select(fresh, first, state)
+    running, *after = step(*before)
+    return after, select(started, finish(*after), finish(*before)), ~(started & running)
+
+
+def _across_lanes(
+    lane: Lane, inputs: list[Any], state: list[Any], mapped: list[bool], axis: int
+) -> Callable[[list[Array], list[Array], Array], Any]:
+    """Map `_cycle` over the first or last axis, given the shapes of one lane."""
+    cycle = partial(_cycle, lane)
+    if axis == -1:
+        shapes = (inputs, state, jax.ShapeDtypeStruct((), bool))
+        return vmap_last(cycle, shapes, mapped + [True] * (len(state) + 1))
+    # A method may draw too, from the key that the user gave it.
+    return jax.vmap(partial(run_by_lane, cycle), ([0 if own else None for own in mapped], 0, 0))
+
+
+def _shapes(variables: list[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
