@@ -71,7 +71,8 @@ def _add_level(
     return results, [0] * len(results)
 
 
-def _drop_unused(used: Sequence[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(used: Sequence[bool], *more: Any) -> tuple[list[bool], JaxprEqn | None]:
+    (eqn,) = (x for x in more if isinstance(x, JaxprEqn))  # later versions of JAX pass more
     if not any(used) and not eqn.effects:
         return [False] * len(eqn.invars), None
     lane, needed = eqn.params["lane"].pruned(tuple(used))
