@@ -1,7 +1,9 @@
 import jax
 import pytest
 
-from tests.contract.selection import marks
+import jaxopt_lite as jl
+from tests.contract.harness import all_cases
+from tests.contract.selection import backends, marks
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
@@ -11,10 +13,25 @@ def dtype(request):
         yield jax.numpy.dtype(request.param)
 
 
+@pytest.fixture
+def backend(request):
+    with jl.backend(request.param):
+        yield
+
+
+def pytest_generate_tests(metafunc):
+    """Run a check that solves for every method, and for a default on both back ends."""
+    if "backend" in metafunc.fixturenames:
+        check = metafunc.definition.originalname
+        pairs = [(case, name) for case in all_cases() for name in backends(check, case.name)]
+        ids = [f"{case.name}-{name}" for case, name in pairs]
+        metafunc.parametrize(("case", "backend"), pairs, indirect=["backend"], ids=ids)
+
+
 def pytest_itemcollected(item):
     """Assign each check of a method to its runs."""
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
     if "case" in parameters:
         name, dtype = parameters["case"].name, parameters.get("dtype")
-        for mark in marks(item.originalname, name, dtype):
+        for mark in marks(item.originalname, name, dtype, parameters.get("backend")):
             item.add_marker(mark)

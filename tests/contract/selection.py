@@ -31,6 +31,18 @@ SPECIAL_DEFAULTS = {
 }
 """What it gives for a large problem, or for an equation with bounds."""
 
+NATIVE = {
+    "curve_fit:lm",
+    "least_squares:lm",
+    "linprog:interior-point",
+    "minimize:interior-point",
+    "minimize:trust-exact",
+    "minimize_scalar:brent",
+    "quadprog:interior-point",
+    "root:newton",
+}
+"""The defaults that have to run as a native kernel. Any other method does if it can."""
+
 ALONE = "test_solves_alone_in_the_given_dtype_and_compiles_once"
 BATCH = "test_each_lane_of_a_nested_batch_is_solved_whatever_the_others_do"
 SHARDED = "test_runs_in_scan_and_cond_under_shard_map"
@@ -59,10 +71,20 @@ COSTLIEST = {SECOND, UNROLLED}
 """`make test` leaves these out, and in float64 CI runs them for `curve_fit` alone."""
 
 
-def marks(check, name, dtype):
+def backends(check, name):
+    """Return the back ends for one check of one method. Lowering for CUDA chooses by itself."""
+    if check == CUDA or name not in DEFAULTS | SPECIAL_DEFAULTS:
+        return ["auto"]
+    return ["native" if name in NATIVE else "auto", "xla"]
+
+
+def marks(check, name, dtype, backend):
     """Yield the marks of one check of one method. `dtype` is `None` if the check takes none."""
-    if name not in DEFAULTS or check in COSTLIEST:
+    if name not in DEFAULTS or check in COSTLIEST or (backend == "xla" and check != BATCH):
         yield pytest.mark.slow
+    if backend == "xla" and (check in (UNROLLED, LIMIT) or (dtype == "float64" and check != BATCH)):
+        yield pytest.mark.exhaustive  # little of these is the back end's work
+        return
     if dtype is None:  # such a check compiles nothing
         return
     if name not in DEFAULTS | SPECIAL_DEFAULTS:

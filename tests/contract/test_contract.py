@@ -19,6 +19,7 @@ from tests.compilations import count_compilations
 from tests.contract.harness import CHECKS, all_cases
 
 every_method = pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
+on_its_backends = pytest.mark.usefixtures("backend")  # for every method too
 NO_SOLUTION = (Status.NONFINITE, Status.INVALID_INPUT)
 
 
@@ -48,7 +49,7 @@ def test_every_exemption_names_a_check_and_a_reason():
         assert all(len(reason) > 10 for reason in case.method.exempt.values())
 
 
-@every_method
+@on_its_backends
 def test_solves_alone_in_the_given_dtype_and_compiles_once(case, dtype):
     thetas = case.thetas(3, dtype)
     first = case.solve(jnp.asarray(thetas[0]))
@@ -63,7 +64,7 @@ def test_solves_alone_in_the_given_dtype_and_compiles_once(case, dtype):
         assert_solved(case, result, theta)
 
 
-@every_method
+@on_its_backends
 def test_each_lane_of_a_nested_batch_is_solved_whatever_the_others_do(case, dtype):
     thetas = case.thetas(2 * 150, dtype, seed=1).reshape(2, 150, -1)  # more than the pool holds
     bad = np.zeros((2, 150), bool)
@@ -75,7 +76,7 @@ def test_each_lane_of_a_nested_batch_is_solved_whatever_the_others_do(case, dtyp
     assert_solved(case, jax.tree.map(lambda leaf: np.asarray(leaf)[~bad], results), thetas[~bad])
 
 
-@every_method
+@on_its_backends
 def test_runs_in_scan_and_cond_under_shard_map(case, dtype):
     def if_finite(_, batch):
         def solve():
@@ -98,7 +99,7 @@ def test_runs_in_scan_and_cond_under_shard_map(case, dtype):
     assert_allclose(np.reshape(x, exact.shape), exact, rtol=accuracy, atol=accuracy)
 
 
-@every_method
+@on_its_backends
 def test_reverse_mode_matches_differences_and_a_bad_lane_adds_nothing(case, dtype):
     case.require("derivatives")
     thetas = case.thetas(3, dtype, seed=3)
@@ -120,7 +121,7 @@ def test_reverse_mode_matches_differences_and_a_bad_lane_adds_nothing(case, dtyp
     assert_allclose(jax.jit(jax.grad(shifted_total))(zero), expected, rtol=accuracy, atol=accuracy)
 
 
-@every_method
+@on_its_backends
 def test_forward_mode_and_second_derivatives_match_differences(case, dtype):
     case.require("derivatives")
     theta = case.thetas(1, dtype, seed=4)[0]
@@ -142,7 +143,7 @@ def test_forward_mode_and_second_derivatives_match_differences(case, dtype):
     assert_allclose(jacobian, slope(theta), rtol=accuracy, atol=accuracy)
 
 
-@every_method
+@on_its_backends
 def test_unrolled_derivative_matches_differences(case, dtype):
     case.require("unroll")
     theta = case.thetas(1, dtype, seed=5)[0]
@@ -152,7 +153,7 @@ def test_unrolled_derivative_matches_differences(case, dtype):
     assert_allclose(gradient, expected, rtol=accuracy, atol=accuracy)
 
 
-@every_method
+@on_its_backends
 def test_iteration_limit_is_no_success_and_history_shows_the_iterates(case, dtype):
     case.require("iteration_limit")
     history = "history" not in case.method.exempt
@@ -167,7 +168,7 @@ def test_iteration_limit_is_no_success_and_history_shows_the_iterates(case, dtyp
         assert_allclose(result.history.x[1], result.x, rtol=1e-6)
 
 
-@every_method
+@on_its_backends
 def test_lowers_for_cuda_in_full_precision_without_host_callbacks(case, dtype):
     case.require("callbacks")
     traced = jax.jit(jax.vmap(case.solve)).trace(case.thetas(4, dtype))

@@ -10,12 +10,11 @@ from jax.extend.core import Primitive
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxopt_lite as jl
+from jaxopt_lite.backends.xla.lanes_last import vmap_last
 from jaxopt_lite.core.control import any_lane, when
 from jaxopt_lite.core.fingerprint import primitive_names
-from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.rewrite import replay
-from jaxopt_lite.core.staging import staged
 from tests.compilations import count_compilations
 
 slow = pytest.mark.slow
@@ -100,7 +99,7 @@ def test_a_lane_finds_the_root_of_the_function_alone(entry, fault):
 )
 def test_the_fast_path_is_exact_for_what_only_a_derivative_rule_may_hold(function):
     last = vmap_last(function, (jax.ShapeDtypeStruct((2,), float),), [True])
-    found = jnp.moveaxis(jax.jit(staged(last))(ROWS.T), -1, 0)
+    found = jnp.moveaxis(jax.jit(last)(ROWS.T), -1, 0)
     chex.assert_trees_all_equal(found, jnp.stack([jax.jit(function)(row) for row in ROWS]))
 
 
@@ -357,3 +356,28 @@ def test_a_collective_over_an_axis_of_the_functions_own_works():
     assert_solves(jl.minimize(cost, 0.0), 2.0)
     mean = jax.vmap(lambda x, a: lax.pmean(x - a, "i"), (None, 0), None, axis_name="i")
     assert_solves(jl.root(lambda x: mean(x, data), 0.0), 2.0)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_long_python_loop_in_a_model_needs_no_deep_recursion(backend):
+    def euler(t, a, b):
+        y = a * jnp.ones_like(t)
+        for _ in range(150):
+            y = y * (1 - b * t / 150)
+        return y
+
+    t = np.linspace(0, 2, 12)
+    ys = np.stack([euler(t, 2.0, 1.0), euler(t, 1.5, 0.7)])
+    with jl.backend(backend):
+        found = jax.vmap(lambda y: jl.curve_fit(euler, t, y, [1.0, 0.5]).x)(ys)
+    np.testing.assert_allclose(found, [[2, 1], [1.5, 0.7]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_batch_and_its_gradient_leak_no_tracer(backend):
+    def total(targets):
+        return jax.vmap(lambda a: jl.least_squares(lambda x: x**3 - a, 1.0).x)(targets).sum()
+
+    with jl.backend(backend), jax.checking_leaks():
+        slopes = jax.grad(total)(np.array([1.0, 8.0]))
+    np.testing.assert_allclose(slopes, [1 / 3, 1 / 12], rtol=1e-6)

@@ -207,10 +207,7 @@ def select(condition: Node, if_true: Any, if_false: Any) -> Node:
         return a if condition.data else b
     if condition.op == "not":
         condition, a, b = condition.operands[0], b, a
-    if a.op == "select" and a.operands[0] is condition:
-        a = a.operands[1]
-    if b.op == "select" and b.operands[0] is condition:
-        b = b.operands[2]
+    a, b = _given(condition, 1, a), _given(condition, 2, b)
     if a is b:
         return a
     if dtype == BOOL and a.op == "constant":
@@ -218,6 +215,20 @@ def select(condition: Node, if_true: Any, if_false: Any) -> Node:
     if dtype == BOOL and b.op == "constant":
         return ~condition | a if b.data else condition & a
     return intern("select", dtype, (condition, a, b))
+
+
+def _given(condition: Node, side: int, node: Node, depth: int = 2) -> Node:
+    """Simplify a node for the lanes that take one side of `condition`.
+
+    A guard such as `where(x == 0, 0, 1 / where(x == 0, 1, x))` has its inner `where` only for the
+    sake of derivatives, which are taken by now.
+    """
+    if node.op == "select" and node.operands[0] is condition:
+        return node.operands[side]
+    if node.op not in ("div", "sqrt") or not depth:
+        return node
+    operands = tuple(_given(condition, side, operand, depth - 1) for operand in node.operands)
+    return node if operands == node.operands else apply(node.op, *operands)
 
 
 def convert(x: Node, dtype: Any) -> Node:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxopt_lite.backends.kernel.graph import BOOL, Node
 
@@ -29,11 +29,24 @@ def literal(value: Any) -> str:
     """Return a NumPy scalar as LLVM writes it. A float of any width is given as a double."""
     if value.dtype.kind == "f":
         return "0x" + struct.pack(">d", float(value)).hex().upper()
-    return str(int(value))
+    return str(-int(value) if value.dtype == BOOL else int(value))
+
+
+class Vectors(NamedTuple):
+    """The shape of a kernel's vectors.
+
+    Attributes:
+        lanes: Their length.
+        flag_bits: The width of a flag. Without mask registers a comparison fills its whole lane,
+            and LLVM would pack and unpack narrower flags between any two operations.
+    """
+
+    lanes: int
+    flag_bits: int
 
 
 class Instructions:
-    """Writes instructions on scalars, or on vectors of `lanes`.
+    """Writes instructions on scalars, or on `vectors`.
 
     Attributes:
         emit: Adds an instruction, and returns the name of its value.
@@ -42,26 +55,46 @@ class Instructions:
     """
 
     def __init__(
-        self, emit: Callable[[str], str], declarations: dict[str, None], lanes: int | None
+        self, emit: Callable[[str], str], declarations: dict[str, None], vectors: Vectors | None
     ) -> None:
-        self.emit, self.declarations, self.lanes = emit, declarations, lanes
+        self.emit, self.declarations = emit, declarations
+        self.lanes, self._flag_bits = vectors or (None, 1)
+
+    def element(self, dtype: Any) -> str:
+        """Return the type of one lane of a value."""
+        return f"i{self._flag_bits}" if dtype == BOOL else element_type(dtype)
 
     def type(self, dtype: Any) -> str:
         """Return the type of a value."""
-        element = element_type(dtype)
+        return self._of(self.element(dtype))
+
+    def _of(self, element: str) -> str:
         return element if self.lanes is None else f"<{self.lanes} x {element}>"
 
     def constant(self, value: Any) -> str:
         """Return a NumPy scalar as an operand."""
         text = literal(value)
-        return text if self.lanes is None else f"splat ({element_type(value.dtype)} {text})"
+        return text if self.lanes is None else f"splat ({self.element(value.dtype)} {text})"
+
+    def flags(self, bits: str) -> str:
+        """Return single bits as flags."""
+        if self._flag_bits == 1:
+            return bits
+        return self.emit(f"sext {self._of('i1')} {bits} to {self.type(BOOL)}")
+
+    def bits(self, flags: str) -> str:
+        """Return flags as single bits, with their type."""
+        if self._flag_bits > 1:
+            flags = self.emit(f"icmp slt {self.type(BOOL)} {flags}, zeroinitializer")
+        return f"{self._of('i1')} {flags}"
 
     def compute(self, node: Node, values: list[str]) -> str:
         """Compute a node from the values of its operands."""
         op, dtype = node.op, node.operands[0].dtype
         if op == "select":
-            kind = self.type(node.dtype)
-            return self._select(values[0], kind, *values[1:])
+            return self._select(self.bits(values[0]), self.type(node.dtype), *values[1:])
+        if op in ("min", "max") and dtype.kind == "f":
+            return self._extreme(node, *values)
         if op == "convert":
             return self._convert(values[0], dtype, node.dtype)
         if op == "bitcast":
@@ -87,19 +120,28 @@ class Instructions:
         if op in ("div", "rem", "neg"):
             return self.emit(f"f{op} {kind} {operands}")
         if op in ("eq", "ne", "lt", "le"):
-            return self.emit(f"fcmp {'une' if op == 'ne' else 'o' + op} {kind} {operands}")
-        if op in ("min", "max"):
-            a, b = values
-            a_wins = self.emit(f"fcmp {'ogt' if op == 'max' else 'olt'} {kind} {a}, {b}")
-            unless_nan = self._select(a_wins, kind, a, b)
-            return self._select(self.emit(f"fcmp uno {kind} {a}, {a}"), kind, a, unless_nan)
+            relation = "une" if op == "ne" else "o" + op
+            return self.flags(self.emit(f"fcmp {relation} {kind} {operands}"))
         return self._intrinsic(_INTRINSICS[op], dtype, values)
+
+    def _extreme(self, node: Node, a: str, b: str) -> str:
+        """x86's own instruction passes on a NaN in its second operand only."""
+        kind, other = self.type(node.dtype), node.operands[1]
+        b_wins = self.emit(f"fcmp {'ogt' if node.op == 'max' else 'olt'} {kind} {b}, {a}")
+        unless_nan = self._select(f"{self._of('i1')} {b_wins}", kind, b, a)
+        if other.is_constant() and other.data == other.data:
+            return unless_nan
+        is_nan = self.emit(f"fcmp uno {kind} {b}, {b}")
+        return self._select(f"{self._of('i1')} {is_nan}", kind, b, unless_nan)
 
     def _integer(self, op: str, dtype: Any, *values: str) -> str:
         kind, operands = self.type(dtype), ", ".join(values)
         sign = "s" if dtype.kind == "i" else "u"
+        if dtype == BOOL:
+            op = {"min": "and", "max": "or"}.get(op, op)
         if op in ("eq", "ne", "lt", "le"):
-            return self.emit(f"icmp {sign + op if op[0] == 'l' else op} {kind} {operands}")
+            relation = sign + op if op[0] == "l" else op
+            return self.flags(self.emit(f"icmp {relation} {kind} {operands}"))
         if op in ("min", "max"):
             return self._intrinsic(sign + op, dtype, values)
         if op in ("abs", "clz"):  # defined for the least integer, and for 0
@@ -115,6 +157,9 @@ class Instructions:
         return self.emit(f"{names.get(op, op)} {kind} {operands}")
 
     def _convert(self, value: str, source: Any, target: Any) -> str:
+        if source == BOOL:
+            one, zero = (self.constant(target.type(number)) for number in (1, 0))
+            return self._select(self.bits(value), self.type(target), one, zero)
         if source.kind == "f" and target.kind != "f":
             name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat"
             name += f".{self.suffix(target)}.{self.suffix(source)}"
@@ -123,7 +168,7 @@ class Instructions:
             how = "fpext" if target.itemsize > source.itemsize else "fptrunc"
         elif target.kind == "f":
             how = "sitofp" if source.kind == "i" else "uitofp"
-        elif source == BOOL or target.itemsize > source.itemsize:
+        elif target.itemsize > source.itemsize:
             how = "sext" if source.kind == "i" else "zext"
         else:
             how = "trunc" if target.itemsize < source.itemsize else "bitcast"
@@ -150,4 +195,4 @@ class Instructions:
         return self.call(f"llvm.{name}.{self.suffix(dtype)}", kind, *arguments, *more)
 
     def _select(self, condition: str, kind: str, a: str, b: str) -> str:
-        return self.emit(f"select {self.type(BOOL)} {condition}, {kind} {a}, {kind} {b}")
+        return self.emit(f"select {condition}, {kind} {a}, {kind} {b}")

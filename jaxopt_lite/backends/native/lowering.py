@@ -1,5 +1,6 @@
 """From a lane to the call of its kernel."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from jaxopt_lite.backends.kernel.graph import UnsupportedError, new_graph
 from jaxopt_lite.backends.kernel.program import work_of
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.native.call import Loaded, load, lower_call
+from jaxopt_lite.backends.native.instructions import Vectors
 from jaxopt_lite.backends.native.machine import Processor, target
 from jaxopt_lite.backends.native.module import module_text
 from jaxopt_lite.backends.translation import translate
@@ -40,10 +42,11 @@ def generate(lane: Lane, axes: Axes, is_batch: bool, processor: Processor) -> tu
     """Return the LLVM module of a lane, and how many problems are worth a thread."""
     floats = filter(holds_floats, [*lane.inputs, *lane.outputs])
     width = max((variable.aval.dtype.itemsize for variable in floats), default=4)
-    lanes = processor.vector_bytes // max(width, 4) if is_batch else 1
+    lanes = int(os.environ.get("LX", 1)) * processor.vector_bytes // max(width, 4) if is_batch else 1
+    flag_bits = 1 if processor.has_mask_registers or not is_batch or os.environ.get("I1") else 8 * width
     with new_graph():
         kernel = translate(lane, [any(mapped) or not is_batch for mapped in axes])
-        text = module_text(kernel, axes, lanes)
+        text = module_text(kernel, axes, Vectors(lanes, flag_bits))
     work = _USUAL_STEPS * work_of(kernel.step.block) + work_of(kernel.finish.block)
     return text, lanes * (1 + _WORTH_A_THREAD // (1 + work))
 

@@ -20,8 +20,12 @@ class Processor(NamedTuple):
     @property
     def vector_bytes(self) -> int:
         """The width of its vector registers."""
-        features = self.features.split(",")
-        return 64 if "+avx512vl" in features else 32 if "+avx" in features else 16
+        return 64 if self.has_mask_registers else 32 if "+avx" in self.features.split(",") else 16
+
+    @property
+    def has_mask_registers(self) -> bool:
+        """Whether it has AVX-512's, with a bit for each lane."""
+        return "+avx512vl" in self.features.split(",")
 
 
 TARGET: ContextVar[Processor | None] = ContextVar("target", default=None)

@@ -1,11 +1,11 @@
-"""A whole kernel as an LLVM module, whose `@kernel` is the table that `runtime.ll` calls through."""
+"""A whole kernel as an LLVM module. `runtime.ll` calls it through the table `@kernel`."""
 
 from jaxopt_lite.backends.batch import Axes
 from jaxopt_lite.backends.kernel.graph import UnsupportedError
 from jaxopt_lite.backends.kernel.memory import Buffer
 from jaxopt_lite.backends.kernel.program import Kernel
 from jaxopt_lite.backends.native.function import Function
-from jaxopt_lite.backends.native.instructions import element_type
+from jaxopt_lite.backends.native.instructions import Vectors, element_type
 from jaxopt_lite.backends.native.stage import stage_function
 from jaxopt_lite.backends.native.storage import Storage, operand, stored_type
 
@@ -17,9 +17,9 @@ _STAGES = ("setup", "begin", "step", "finish")
 _COPIED_AT_ONCE = 8
 
 
-def module_text(kernel: Kernel, axes: Axes, lanes: int) -> str:
-    """Return the module for so many lanes."""
-    storage, declarations = Storage(lanes), dict[str, None]()
+def module_text(kernel: Kernel, axes: Axes, vectors: Vectors) -> str:
+    """Return the module for vectors of this shape."""
+    storage, declarations = Storage(vectors), dict[str, None]()
     functions = [stage_function(n, getattr(kernel, n), storage, declarations) for n in _STAGES]
     if max(text.count("\n") for text in functions) > _MAX_INSTRUCTIONS:
         raise UnsupportedError(f"a step has more than {_MAX_INSTRUCTIONS:,} instructions")
@@ -29,7 +29,7 @@ def module_text(kernel: Kernel, axes: Axes, lanes: int) -> str:
     functions.append(_transfer("deliver", results, storage))
     if storage.size > _MAX_SCRATCH:
         raise UnsupportedError(f"it needs more than {_MAX_SCRATCH >> 20} MB for each thread")
-    table = [f"i64 {lanes}", f"i64 {storage.size}"]
+    table = [f"i64 {vectors.lanes}", f"i64 {storage.size}"]
     table += [f"ptr @{name}" for name in (*_STAGES, "fetch", "deliver")]
     kinds = ", ".join(entry.split()[0] for entry in table)
     return "\n".join(

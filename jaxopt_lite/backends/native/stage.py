@@ -8,21 +8,19 @@ from typing import Any
 from jaxopt_lite.backends.kernel.graph import BOOL, INDEX, Node
 from jaxopt_lite.backends.kernel.program import Block, For, Reload, Stage, When, While
 from jaxopt_lite.backends.native.function import Function
-from jaxopt_lite.backends.native.instructions import Instructions, element_type
+from jaxopt_lite.backends.native.instructions import Instructions
 from jaxopt_lite.backends.native.storage import Storage, stored_type
-
-_BYTE = stored_type(BOOL)
 
 
 def stage_function(name: str, stage: Stage, storage: Storage, declarations: dict[str, None]) -> str:
     """Define `name(scratch, operands, active)`, which returns the running lanes. Lanes are bits."""
     writer, lanes = _Writer(storage, declarations), storage.lanes
-    function, flags = writer.function, writer.vector.type(BOOL)
-    bits = function.emit(f"trunc i64 %active to i{lanes}")
-    writer.mask = writer.active = function.emit(f"bitcast i{lanes} {bits} to {flags}")
+    function = writer.function
+    number = function.emit(f"trunc i64 %active to i{lanes}")
+    bits = function.emit(f"bitcast i{lanes} {number} to <{lanes} x i1>")
+    writer.mask = writer.active = writer.vector.flags(bits)
     writer.block(stage.block)
-    bits = function.emit(f"bitcast {flags} {writer.value(stage.running, True)} to i{lanes}")
-    function.lines.append(f"ret i64 {function.emit(f'zext i{lanes} {bits} to i64')}")
+    function.lines.append(f"ret i64 {writer.as_number(writer.value(stage.running, True))}")
     return function.text(f"i64 @{name}(ptr noalias %scratch, ptr noalias %operands, i64 %active)")
 
 
@@ -30,7 +28,7 @@ class _Writer:
     def __init__(self, storage: Storage, declarations: dict[str, None]) -> None:
         self.storage, self.function = storage, Function()
         self.scalar = Instructions(self.function.emit, declarations, None)
-        self.vector = Instructions(self.function.emit, declarations, storage.lanes)
+        self.vector = Instructions(self.function.emit, declarations, storage.vectors)
         self.names: dict[Node, str] = {}
         self.mask = self.active = ""
 
@@ -45,7 +43,10 @@ class _Writer:
         if node.varying or not varying:
             return name
         kind, once = self.vector.type(node.dtype), self.function.once
-        first = once(f"insertelement {kind} poison, {element_type(node.dtype)} {name}, i32 0")
+        element = self.vector.element(node.dtype)
+        if element != self.scalar.element(node.dtype):
+            name = once(f"sext i1 {name} to {element}")
+        first = once(f"insertelement {kind} poison, {element} {name}, i32 0")
         everywhere = f"{self.vector.type(INDEX)} zeroinitializer"
         return once(f"shufflevector {kind} {first}, {kind} poison, {everywhere}")
 
@@ -125,9 +126,13 @@ class _Writer:
         """Keep active the lanes in which a condition holds, and return whether there are any."""
         if not condition.varying:
             return self.value(condition, False)
-        flags, lanes, emit = self.vector.type(BOOL), self.storage.lanes, self.function.emit
+        flags, emit = self.vector.type(BOOL), self.function.emit
         self.mask = emit(f"and {flags} {self.mask}, {self.value(condition, True)}")
-        return emit(f"icmp ne i{lanes} {emit(f'bitcast {flags} {self.mask} to i{lanes}')}, 0")
+        return emit(f"icmp ne i64 {self.as_number(self.mask)}, 0")
+
+    def as_number(self, flags: str) -> str:
+        lanes, emit = self.storage.lanes, self.function.emit
+        return emit(f"zext i{lanes} {emit(f'bitcast {self.vector.bits(flags)} to i{lanes}')} to i64")
 
     def load(self, node: Node) -> str:
         memory, *index = node.operands
@@ -140,14 +145,14 @@ class _Writer:
             alignment = self.storage.alignment(memory.data.buffer)
             value = self.function.emit(f"load {kind}, ptr {address}, align {alignment}")
         if node.dtype == BOOL:
-            return self.function.emit(f"icmp ne {kind} {value}, zeroinitializer")
+            return form.flags(self.function.emit(f"icmp ne {kind} {value}, zeroinitializer"))
         return value
 
     def store(self, memory: Node, node: Node, *index: Node) -> None:
         form, dtype = self.form(memory.varying), stored_type(node.dtype)
         kind, value = form.type(dtype), self.value(node, memory.varying)
         if node.dtype == BOOL:
-            value = self.function.emit(f"zext {form.type(BOOL)} {value} to {form.type(_BYTE)}")
+            value = self.function.emit(f"zext {form.bits(value)} to {kind}")
         address = self.address(memory, index)
         if any(i.varying for i in index):
             name = f"llvm.masked.scatter.{form.suffix(dtype)}.v{form.lanes}p0"
@@ -161,7 +166,7 @@ class _Writer:
         return [
             (f"<{self.storage.lanes} x ptr>", addresses),
             ("i32", str(dtype.itemsize)),
-            (self.vector.type(BOOL), "splat (i1 true)"),
+            (f"<{self.storage.lanes} x i1>", "splat (i1 true)"),
         ]
 
     def address(self, memory: Node, index: Any) -> str:

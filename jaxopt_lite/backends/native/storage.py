@@ -11,7 +11,7 @@ import numpy as np
 from jaxopt_lite.backends.kernel.graph import BOOL
 from jaxopt_lite.backends.kernel.memory import Buffer
 from jaxopt_lite.backends.native.function import Function
-from jaxopt_lite.backends.native.instructions import element_type
+from jaxopt_lite.backends.native.instructions import Vectors, element_type
 
 CACHE_LINE = 64
 
@@ -25,13 +25,14 @@ class Storage:
     """The addresses of buffers, given out as they are first used.
 
     Attributes:
+        vectors: The shape of the values.
         lanes: How many problems are worked on at once.
         size: The bytes of the scratch area.
         tables: The definitions of the constant buffers.
     """
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes, self.size = lanes, 0
+    def __init__(self, vectors: Vectors) -> None:
+        self.vectors, self.lanes, self.size = vectors, vectors.lanes, 0
         self.tables: list[str] = []
         self._places: dict[Buffer, Any] = {}
 

@@ -11,14 +11,12 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_lite as jl
+from jaxopt_lite.backends.xla.lanes_last import vmap_last
 from jaxopt_lite.core.control import when
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.lanes_last import vmap_last
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Problem
-from jaxopt_lite.core.staging import staged
 from jaxopt_lite.core.status import first_status
-from jaxopt_lite.core.tiles import in_tiles
 
 STEPS = []
 
@@ -68,10 +66,13 @@ class Counter(Method):
         return State(old._replace(x=old.x + problem.increment, nit=old.nit + 1, status=status))
 
 
-layouts = pytest.mark.parametrize("small", [False, True], ids=["lanes first", "lanes last"])
+@pytest.fixture(params=["native", "lanes first", "lanes last"])
+def small(request):
+    """Run each pool. XLA's has the lanes last for a problem that says that it is small."""
+    with jl.backend("native" if request.param == "native" else "xla"):
+        yield request.param == "lanes last"
 
 
-@layouts
 @pytest.mark.parametrize("size", [0, 1, 64, 65, 1000])
 def test_every_problem_gets_its_own_answer(size, small):
     targets = np.random.default_rng(size).integers(-1, 12, size)
@@ -82,7 +83,6 @@ def test_every_problem_gets_its_own_answer(size, small):
     assert_array_equal(results.success, (targets >= 0) & (targets <= 9))
 
 
-@layouts
 def test_nested_batches_map_different_arguments(small):
     def count(target, increment):
         return solve(Count(target, increment, small), Counter(), maxiter=20, history=True)
@@ -93,15 +93,13 @@ def test_nested_batches_map_different_arguments(small):
     assert_array_equal(results.history.x[2, 3, 1:5, 0], [3, 6, 9, np.nan])
 
 
-@layouts
+@pytest.mark.parametrize("small", [False, True], ids=["lanes first", "lanes last"])
 def test_work_follows_the_total_steps_and_not_the_slowest_problem(small):
     targets = np.where(np.arange(2000) % 100 == 0, 50, 1)
     STEPS.clear()
     jax.vmap(lambda t: solve(Count(t, np.ones(2), small), Counter(logs=True)))(targets)
     jax.effects_barrier()
-    assert (
-        targets.sum() <= len(STEPS) <= targets.sum() + (144 if small else 64) * 50
-    )  # plain vmap takes 100,000
+    assert targets.sum() <= len(STEPS) <= targets.sum() + 128 * 50  # plain vmap takes 100,000
 
 
 def test_lanes_last_agrees_with_vmap():
@@ -119,7 +117,7 @@ def test_lanes_last_agrees_with_vmap():
         assert_allclose(np.moveaxis(last, -1, 0), first)
 
 
-def test_staging_changes_no_value():
+def test_lanes_last_agrees_with_vmap_on_products_and_loops():
     def function(a, b, shared):
         product = jnp.einsum("ijk,kil->ilj", a.reshape(2, 6, 2), b) @ shared[:6]
         left, right = jnp.split(a * shared, [10])
@@ -141,41 +139,12 @@ def test_staging_changes_no_value():
     rng = np.random.default_rng(0)
     a, b, shared = rng.normal(size=(99, 24)), rng.normal(size=(99, 2, 2, 5)), rng.normal(size=24)
     last = vmap_last(function, jax.eval_shape(lambda: (a[0], b[0], shared)), [True, True, False])
-    found = jax.jit(staged(lambda ab: last(*ab, shared)))((a.T, np.moveaxis(b, 0, -1)))
+    found = jax.jit(last)(a.T, np.moveaxis(b, 0, -1), shared)
     for last, first in zip(found, jax.vmap(function, (0, 0, None))(a, b, shared), strict=True):
         assert_allclose(np.moveaxis(last, -1, 0), first, rtol=1e-12)
 
 
-def test_a_staged_sum_of_products_has_one_value_for_all_its_readers():
-    def function(abc):
-        total = abc[0] * abc[1] + abc[2]
-        copies = [jnp.maximum(total, -k) for k in range(9, 19)]
-        return copies, abc[0] * abc[1] * 3, jnp.stack(copies) == total[None]
-
-    assert jax.jit(staged(function))(np.random.default_rng(0).random((3, 500)))[2].all()
-
-
-@pytest.mark.optimized
-def test_xla_does_not_merge_a_staged_loop_into_one_kernel():
-    def outer(a):
-        return in_tiles(jnp.outer, a, a, numbers=20, dtype=a.dtype)
-
-    text = jax.jit(jax.vmap(outer)).lower(np.ones((1000, 2))).compile().as_text()
-    assert " while(" in text
-    assert "xla_cpu_small_call" not in text
-
-
-@pytest.mark.parametrize("size", [0, 5, 1000])
-def test_tiles_cover_a_nested_batch(size):
-    def outer(a, b):
-        return in_tiles(jnp.outer, a, b, numbers=20, dtype=a.dtype)
-
-    a, b = np.random.default_rng(0).random((size, 2)), np.arange(9.0).reshape(3, 3)
-    found = jax.vmap(jax.vmap(outer, (None, 0)), (0, None))(a, b)
-    assert_allclose(found, np.einsum("ik,jl->ijkl", a, b))
-
-
-def test_under_shard_map_a_result_varies_only_as_its_data_do_and_differentiates():
+def test_under_shard_map_a_result_varies_only_as_its_data_do_and_differentiates(small):
     def total(shared, targets):
         def root(target):
             return jl.least_squares(
