@@ -17,15 +17,9 @@ from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.fitting.losses import ROBUST, Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_lite.linalg.gram_schmidt import (
-    UNROLLED,
-    back_substitute,
-    normalised_factor,
-    triangularize,
-    with_diagonal,
-)
-from jaxopt_lite.linalg.normal_equations import cholesky_rows, gram_matrix
-from jaxopt_lite.linalg.norms import in_range, norm, safe_divide, safe_sqrt, stable_norm
+from jaxopt_lite.linalg.gram_schmidt import back_substitute
+from jaxopt_lite.linalg.normal_equations import damped_factor, factor_columns
+from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt, stable_norm
 
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
 _PROBES = 8
@@ -126,10 +120,10 @@ class LinearModel(NamedTuple):
         """Factor the damped problem. A variable that is not free gets a column of its own."""
         assert self.factor is not None
         if free is None:
-            return with_diagonal(self.factor, damping)
+            return damped_factor(self.factor, damping)
         matrix = jnp.where(free[None, :], self.factor[:, :-1], 0)
         factor = jnp.concatenate([matrix, residuals[:, None]], axis=1)
-        return with_diagonal(factor, jnp.where(free, damping, 1))
+        return damped_factor(factor, jnp.where(free, damping, 1))
 
     def _solve_iteratively(
         self, problem: LeastSquares, damping: Array, mask: Array | int, given: Array | None
@@ -184,11 +178,9 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
             edges = np.cumsum([len(block) for block in blocks[:-1]], dtype=int)
             fixed = jnp.split(problem.box.lower == problem.box.upper, edges)
             blocks = [jnp.where(f[:, None], 0, b) for f, b in zip(fixed, blocks, strict=True)]
-        factor, norms = _factorize(
-            [jax.vmap(weigh)(b) for b in blocks],
-            weighted.residuals,
-            ceiling if weighted.cost is None else jnp.inf,
-        )
+        rows = [*(jax.vmap(weigh)(block) for block in blocks), weighted.residuals[None, :]]
+        ceiling = ceiling if weighted.cost is None else jnp.full_like(ceiling, jnp.inf)
+        factor, norms = factor_columns(jnp.concatenate(rows), ceiling)
         columns, length = norms[:-1], norms[-1]
         cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
     # Rounding `x` alone moves the residuals by eps |J| |x|.
@@ -202,33 +194,6 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
         influence = safe_divide(stable_norm(weighted.weigh(weighted.residuals)), length)
     rounding = lax.stop_gradient(rounding)
     return LinearModel(x, misfit, length, columns, cosines, influence, rounding, factor)
-
-
-def _factorize(
-    blocks: list[Array], residuals: Array, ceiling: Array | float
-) -> tuple[Array, Array]:
-    """Return R of `[J r]` with normalised columns, and their norms.
-
-    `blocks` are the rows of `J` transposed. The normal equations cost half as much as QR, so
-    they serve where the problem is conditioned well enough for them, or `|r|` exceeds `ceiling`.
-    """
-    blocks = [*blocks, residuals[None, :]]
-    if sum(map(len, blocks)) > UNROLLED + 1:
-        return normalised_factor(jnp.concatenate(blocks))
-    columns, units = zip(*(in_range(row) for block in blocks for row in block), strict=True)
-    gram, squares = gram_matrix(columns)
-    norms = safe_sqrt(squares)
-    inverse = safe_divide(1, norms)
-    factor, determinant = cholesky_rows(gram * inverse[:, None] * inverse[None, :])
-    factor = when(
-        (determinant < jnp.finfo(norms.dtype).eps ** 0.6) & (norms[-1] * units[-1] <= ceiling),
-        lambda: (
-            triangularize(jnp.stack(columns), squares, unroll=len(residuals) <= 12)
-            * inverse[None, :]
-        ),
-        factor,
-    )
-    return factor, norms * jnp.asarray(units, norms.dtype)
 
 
 def _products(

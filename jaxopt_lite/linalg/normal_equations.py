@@ -1,32 +1,86 @@
-"""The triangular factor of a few long columns, by way of their inner products."""
+"""The triangular factor of a least-squares problem, by Cholesky's method where that is accurate.
 
-from collections.abc import Sequence
+It takes one pass over the columns and half the arithmetic of QR, but squares the condition number.
+QR takes over where that costs too many digits, and supplies the derivatives.
+"""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxopt_lite.core.control import full_precision, when
+from jaxopt_lite.linalg.gram_schmidt import (
+    UNROLLED,
+    back_substitute,
+    normalised_factor,
+    with_diagonal,
+)
 
 
-def gram_matrix(columns: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the inner products of all pairs of columns, and the diagonal of that matrix."""
-    if columns[0].dtype != jnp.float64:
-        # Or XLA would multiply the factors that brought two columns into range with each other.
-        columns = lax.optimization_barrier(columns)
-    indices = range(len(columns))
-    sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in indices for j in indices[: i + 1]}
-    gram = jnp.stack([sums[max(i, j), min(i, j)] for i in indices for j in indices])
-    return gram.reshape(len(columns), -1), jnp.stack([sums[i, i] for i in indices])
+def _differentiated_as(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Take a function's derivatives from `exact`, so that a failed attempt leaves no NaN in them."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        wrapped = jax.custom_jvp(function)
+        wrapped.defjvp(full_precision(lambda primals, tangents: jax.jvp(exact, primals, tangents)))
+        return wrapped
+
+    return decorate
 
 
-def cholesky_rows(gram: Array) -> tuple[Array, Array]:
-    """Return all but the last row of R in `[A b] = QR`, for columns of norm 1 or 0.
+def _by_qr(columns: Array, _ceiling: Array) -> tuple[Array, Array]:
+    return normalised_factor(columns, unroll=columns.shape[1] <= 12)
 
-    Also returns the determinant of `A'A`. The rounding error is at most `eps` over that.
+
+@_differentiated_as(_by_qr)
+def factor_columns(columns: Array, ceiling: Array) -> tuple[Array, Array]:
+    """Return what `normalised_factor` does. The factor may be poor if `|b|` exceeds `ceiling`."""
+    gram = lax.dot_general(columns, columns, ((1, 1), ((), ())))
+    squares = jnp.diagonal(gram)
+    norms, info = jnp.sqrt(squares), jnp.finfo(gram.dtype)
+    inverse = 1 / norms
+    factor, accurate = _cholesky(gram * (inverse[:, None] * inverse[None, :]))
+    in_range = jnp.all((squares > info.tiny**0.75) & (squares < info.max**0.75))
+    usable = in_range & (accurate | (norms[-1] > ceiling))
+    return when(~usable, lambda: _by_qr(columns, ceiling), (factor, norms))
+
+
+def damped_factor(factor: Array, diagonal: Array) -> Array:
+    """Return what `with_diagonal` does. For a few columns that is the quicker way."""
+    return (with_diagonal if len(diagonal) <= UNROLLED else _damped_factor)(factor, diagonal)
+
+
+@_differentiated_as(with_diagonal)
+def _damped_factor(factor: Array, diagonal: Array) -> Array:
+    gram = lax.dot_general(factor, factor, ((0, 0), ((), ())))
+    gram += jnp.diag(jnp.append(diagonal**2, 0))
+    norms = jnp.append(jnp.sqrt(jnp.diagonal(gram)[:-1]), 1)
+    scaled, accurate = _cholesky(gram / (norms[:, None] * norms[None, :]))
+    return when(~accurate, lambda: with_diagonal(factor, diagonal), scaled * norms[None, :])
+
+
+def _cholesky(gram: Array) -> tuple[Array, Array]:
+    """Return the rows `[R c]` of `[A b] = QR`, for columns of `A` of norm 1, and if they are accurate.
+
+    The relative error is about `eps |R^-1|^2` (Higham, Accuracy and Stability of Numerical
+    Algorithms, 2002, section 20.4). Up to `eps^0.4` it slows no iteration.
     """
-    rows, determinant = [], jnp.ones((), gram.dtype)
-    for k in range(len(gram) - 1):
-        pivot = gram[0, 0]
-        row = gram[0] * jnp.where(pivot > 0, 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, 1)), 0)
-        gram = gram[1:, 1:] - row[1:, None] * row[None, 1:]
-        rows.append(jnp.concatenate([jnp.zeros(k, gram.dtype), row]))
-        determinant *= jnp.maximum(pivot, 0)
-    return jnp.stack(rows), determinant
+    n = len(gram) - 1
+    if n <= UNROLLED:
+        rows = []
+        for k in range(n):
+            row = gram[0] * lax.rsqrt(gram[0, 0])
+            gram = gram[1:, 1:] - row[1:, None] * row[None, 1:]
+            rows.append(jnp.pad(row, (k, 0)))
+        factor = jnp.stack(rows)
+    else:
+        lower = lax.linalg.cholesky(gram[:n, :n], symmetrize_input=False)
+        factor = jnp.column_stack([lower.T, solve_triangular(lower, gram[:n, n], lower=True)])
+    identity = jnp.eye(n, dtype=gram.dtype)
+    inverse = jax.vmap(back_substitute, (None, 1), 1)(factor[:, :n], identity)
+    is_regular = jnp.all(jnp.diagonal(factor) > 0)
+    return factor, is_regular & (jnp.sum(jnp.triu(inverse) ** 2) < jnp.finfo(gram.dtype).eps ** -0.6)

@@ -23,7 +23,7 @@ Layout = tuple[Node | None, ...]
 
 SHORT = 9
 """The longest axis that is written out."""
-MANY = 48
+import os; MANY = int(os.environ.get('MANY', 48))
 """The most entries that are written out. Beyond, the longest axes count as long."""
 
 
