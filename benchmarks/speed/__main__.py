@@ -8,21 +8,28 @@ import os
 
 import jax
 
-from benchmarks.speed import fits, report, scale, solvers
+from benchmarks.speed import compilation, fits, report, scale, solvers
+from benchmarks.speed.processes import in_process
 
+# Each part, and the cores that it gets: all, if not given.
 PARTS = {
-    part.__name__: part
-    for part in (
-        fits.three_workloads,
-        fits.gpufit,
-        fits.gradient,
-        solvers.quadratic_programs,
-        solvers.constrained,
-        solvers.bfgs,
-        solvers.large_lbfgs,
-        solvers.stragglers,
-        scale.first_calls,
-        scale.large_batches,
+    part.__name__: (part, cores)
+    for part, cores in (
+        (fits.three_workloads, 1),
+        (fits.gpufit, 1),
+        (fits.gradient, 1),
+        (scale.cores, None),
+        (solvers.constrained, None),
+        (solvers.quadratic_programs, None),
+        (solvers.bfgs, None),
+        (solvers.large_lbfgs, None),
+        (solvers.stragglers, 1),
+        (compilation.first_batches, None),
+        (compilation.single_calls, None),
+        (scale.points, 1),
+        (scale.parameters, 1),
+        (compilation.many_shapes, None),
+        (scale.large_batches, None),
     )
 }
 
@@ -32,14 +39,12 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS)
     only = parser.parse_args().only
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # processes share a GPU
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
     rows = []
     for name in only or PARTS:
-        for row in PARTS[name]():
+        part, cores = PARTS[name]
+        for row in in_process(report.rows_of, part, cores=cores):
             print(f"{row.work}, {row.unit}: {report.cell(row)}", flush=True)
             rows.append(row)
-        jax.clear_caches()
     if not only:
         report.save(f"JAX-{jax.__version__}-{jax.default_backend().upper()}", rows)
 

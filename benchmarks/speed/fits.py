@@ -74,7 +74,7 @@ def loosest(solver, work, least):
 
 
 def tuned(peer, work, least):
-    """Return a peer at its loosest tolerance: with its lowest iteration limit, and the highest."""
+    """Return a peer at its loosest tolerance, and with its lowest iteration limit."""
     tol, share = loosest(peer, work, least)
 
     def suffices(maxiter):
@@ -82,49 +82,39 @@ def tuned(peer, work, least):
         return share_at(work, solve(work.ys[:SAMPLE]), least) >= share
 
     limit = LIMITS[bisect_left(LIMITS[:-1], True, key=suffices)]
-    return from_start(peer, work, tol, limit), from_start(peer, work, tol)
+    return from_start(peer, work, tol, limit)
 
 
 def compare(name, work):
-    """Return a row, and our leads: at equal cost and by default, over plain and tiled peers."""
+    """Return a row, and our leads by default over the best and the plain peer, and at equal cost."""
     entrants = {"default": compiled(jax.vmap(from_start(ours, work, None)), work.ys)}
     least = costs(work, entrants["default"].run())
     tol, _ = loosest(ours, work, least)
     entrants["equal"] = compiled(jax.vmap(from_start(ours, work, tol)), work.ys)
     for label, solver in PEERS.items():
-        peer, unlimited = tuned(solver, work, least)
-        entrants |= forms(label, peer, work.ys) | {label: compiled(jax.vmap(unlimited), work.ys)}
+        entrants |= forms(label, tuned(solver, work, least), work.ys)
     times = race(entrants)
     least = np.fmin.reduce([costs(work, timed.answer) for timed in times.values()])
     for key, timed in times.items():
         share = share_at(work, timed.answer, least)
         print(f"  {name} {key}: {FITS / timed.seconds:,.0f} a second, {share:.2%} at least cost")
         require(share >= (0.998 if key in ("default", "equal") else 0.95), f"{name}, {key}")
-    leads = [
-        fastest(times, tiled) / times[key].seconds
-        for key in ("equal", "default")
-        for tiled in (False, True)
-    ]
-    seconds, _, compile_time = times["equal"]
-    leads.append(min(times[label].seconds for label in PEERS) / seconds)
-    row = Row(name, leads[1], "× the tiled peer", 1, rate=FITS / seconds, first_call=compile_time)
-    return row, leads
+    plain = fastest(times, tiled=False)
+    best, (seconds, _, compile_time) = min(plain, fastest(times, tiled=True)), times["default"]
+    row = Row(name, best / seconds, "× the best peer", rate=FITS / seconds, first_call=compile_time)
+    return row, [best / seconds, plain / seconds, best / times["equal"].seconds]
 
 
 def three_workloads():
-    leads = []
     for dtype in ("float64", "float32"):
         with jax.enable_x64(dtype == "float64"):
-            for name, work in workloads(FITS).items():
-                row, lead = compare(f"{name}, {dtype}", work.astype(dtype))
-                leads.append(lead)
-                yield row
-    means = np.exp(np.mean(np.log(leads), axis=0))
-    yield Row("These six, geometric mean", means[0], "× the plain peer", 10)
-    yield Row("These six, geometric mean", means[1], "× the tiled peer", 3)
-    yield Row("These six, with the peers' limit at 200", means[4], "× the plain peer")
-    yield Row("These six at our default `tol`", means[2], "× the plain peer")
-    yield Row("These six at our default `tol`", means[3], "× the tiled peer")
+            works = workloads(FITS).items()
+            rows, leads = zip(*(compare(f"{n}, {dtype}", w.astype(dtype)) for n, w in works), strict=True)
+        best, plain, equal = np.exp(np.mean(np.log(leads), axis=0))
+        yield Row(f"**Three fits, {dtype}**", best, "× the best peer", 7)
+        yield from rows
+        yield Row(f"The three in {dtype}", plain, "× the peer under plain `vmap`")
+        yield Row(f"The three in {dtype}, our `tol` tuned too", equal, "× the best peer")
 
 
 def gpufit():

@@ -14,6 +14,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 MARK = "<!-- written by benchmarks.speed -->"
 
 
+def rows_of(part):
+    """Run a part of the benchmark."""
+    return list(part())
+
+
 def save(label, rows):
     """Keep a run's rows, and rewrite the manual from all that are kept."""
     RESULTS.mkdir(exist_ok=True)
@@ -41,7 +46,7 @@ def table(runs):
 
 
 def cell(row):
-    figure = f"{row.figure:.2f}" if row.figure < 3 else f"{row.figure:.3g}"
+    figure = f"{row.figure:.2f}" if row.figure < 3 else f"{row.figure:,.{int(row.figure < 100)}f}"
     notes = [f"{row.rate / 1e3:,.0f}k/s"] if row.rate else []
     notes += [f"{row.first_call:.1f} s"] if row.first_call else []
     figure = f"**{figure}**" if row.goal and _share(row) < 1 else figure

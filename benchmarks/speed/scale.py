@@ -1,55 +1,87 @@
-"""Figures that need a process of their own: first calls, devices and memory."""
+"""How a fit's time follows the cores, the points, the parameters and the size of the batch."""
 
-import multiprocessing
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_lite as jl
-from benchmarks.sets.simulated import workloads
-from benchmarks.speed.solvers import solve_hs71
-from benchmarks.speed.timing import Entrant, Row, race, require
+from benchmarks.sets.simulated import peak, workloads
+from benchmarks.speed import fits
+from benchmarks.speed.processes import process
+from benchmarks.speed.timing import Entrant, Row, compiled, race, require
+
+POINTS = (16, 160, 1600, 16_000)
+PARAMETERS = (4, 8, 12, 16, 24, 32)
 
 
-def process(devices=1):
-    """Return a fresh process that has so many CPU devices."""
-    spawn = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(1, spawn, initializer=_configure, initargs=(devices,))
+@cache
+def _peaks():
+    work = workloads(2**17)["Gaussian peak"]
+    return compiled(jax.vmap(fits.from_start(fits.ours, work, None)), work.ys)
 
 
-def _configure(devices):
-    jax.config.update("jax_num_cpu_devices", devices)
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+def _fit_peaks():
+    return np.asarray(_peaks().run())[::1000]
 
 
-def _calls(constrained):
-    """Return the seconds of a first call, and the median of later ones with fresh closures."""
-    work, times = workloads(50)["Gaussian peak"], []
-    for k, y in enumerate(work.ys):
-        start = time.perf_counter()
-        if constrained:
-            result = solve_hs71(np.array([40, 25 + k / 50]))
-        else:
-            result = jl.curve_fit(lambda *args: work.model(*args), work.x, y, work.p0)
-        require(result.success, "a small solve failed")
-        times.append(time.perf_counter() - start)
-    return times[0], np.median(times)
+def cores():
+    with process(1) as one, process(2) as two:
+        workers = {1: one, 2: two}
+        times = race({n: Entrant(lambda w=w: w.submit(_fit_peaks).result()) for n, w in workers.items()}, 9)
+    require(np.array_equal(times[1].answer, times[2].answer), "one core and two")
+    seconds = times[2].seconds
+    yield Row("Two cores, plain `vmap`", times[1].seconds / seconds, "× one", 1.7, rate=2**17 / seconds)
 
 
-def first_calls():
-    with process() as fresh:
-        first, later = fresh.submit(_calls, False).result()
-    yield Row("A later small fit outside `jit`", 1e3 * later, "ms", 5, True)
-    yield Row("First call of `curve_fit`", first, "s", 2, True)
-    with process() as fresh:
-        yield Row(
-            "First call of `interior-point`", fresh.submit(_calls, True).result()[0], "s", 5, True
-        )
+def _per_evaluation(problems):
+    """Race batches of fits. Returns the seconds for one evaluation of one fit, and to compile."""
+
+    def entrant(model, t, ys, p0):
+        def solve(y):
+            fit = jl.curve_fit(model, t, y, p0)
+            return fit.x, fit.nfev, fit.success
+
+        return compiled(jax.vmap(solve), ys)
+
+    times = race({k: entrant(*problem) for k, problem in enumerate(problems)}).values()
+    require(all(timed.answer[2].mean() > 0.99 for timed in times), "fits of several sizes")
+    each = [timed.seconds / float(timed.answer[1].sum()) for timed in times]
+    return np.array(each), np.array([timed.compile_time for timed in times])
+
+
+def points():
+    rng, problems = np.random.default_rng(0), []
+    for count in POINTS:
+        t = np.linspace(-5, 5, count)
+        ys = np.asarray(peak(t, 2, 0.3, 1, 0.2)) + 0.05 * rng.standard_normal((2**21 // count, count))
+        problems.append((peak, t, ys, np.array([1.5, 0, 1.2, 0])))
+    seconds, first = _per_evaluation(problems)
+    each, work = seconds / POINTS, f"{POINTS[-1]:,} points"
+    yield Row(work, each[-1] / each[1], f"× the time a point of {POINTS[1]}")
+    yield Row(work, first[-1] / first[1], f"× the first call of {POINTS[1]}", first_call=first[-1])
+
+
+def _lines(t, *parameters):
+    """Sum Gaussian lines of one known width, each with its height and centre."""
+    pairs = zip(parameters[::2], parameters[1::2], strict=True)
+    return sum(height * jnp.exp(-2 * (t - centre) ** 2) for height, centre in pairs)
+
+
+def parameters():
+    rng, t, problems = np.random.default_rng(0), np.linspace(0, 34, 128), []
+    for count in PARAMETERS:
+        p0 = np.column_stack([np.ones(count // 2), 2.0 + 2 * np.arange(count // 2)]).ravel()
+        truth = p0 + rng.uniform(-0.2, 0.2, (2048, count))
+        clean = np.asarray(jax.vmap(lambda p: _lines(t, *p))(truth))
+        problems.append((_lines, t, clean + 0.01 * rng.standard_normal(clean.shape), p0))
+    seconds = dict(zip(PARAMETERS, _per_evaluation(problems)[0], strict=True))
+    for fewer, more in pairwise(PARAMETERS):
+        yield Row(f"{more} parameters", seconds[more] / seconds[fewer], f"× the time of {fewer}")
 
 
 def _store(folder, count):
@@ -80,18 +112,12 @@ def _job(worker, path, count):
 
 
 def large_batches():
-    with tempfile.TemporaryDirectory() as folder, process(1) as one, process(2) as two:
+    with tempfile.TemporaryDirectory() as folder, process() as worker:
         path = _store(folder, 10_000_000)
-        entrants = {"one": _job(one, path, 1_000_000), "two": _job(two, path, 1_000_000)}
-        for entrant in entrants.values():
-            entrant.run()  # compiles
-        times = race(entrants | {"long": _job(one, path, 10_000_000)}, rounds=3)
-    one, two, long = times.values()
-    require(np.allclose(one.answer[0], two.answer[0], rtol=1e-2), "one device and two")
+        entrants = {"short": _job(worker, path, 1_000_000), "long": _job(worker, path, 10_000_000)}
+        entrants["short"].run()  # compiles
+        one, long = race(entrants, rounds=3).values()
     require(np.allclose(one.answer[0], long.answer[0], rtol=1e-2), "a short batch and a long one")
-    if jax.default_backend() == "cpu":
-        work = "`solve_batch` on two CPU devices"
-        yield Row(work, one.seconds / two.seconds, "× one device", 1.7, rate=1e6 / two.seconds)
     work, ratio = "10,000,000 fits from a memory map", 10 * one.seconds / long.seconds
     yield Row(work, ratio, "× the rate of 1,000,000", 0.85, rate=1e7 / long.seconds)
     yield Row(work, long.answer[1] / one.answer[1], "× their working memory")

@@ -36,7 +36,7 @@ def quadratic_programs(count=4096, n=10, m=20):
     times = race({"ours": ours} | forms("qpax", peer, *data))
     error = np.abs(times["ours"].answer - times["qpax", "plain"].answer).max(axis=1)
     require(np.mean(error < 1e-3) >= 0.99, "quadratic programs")
-    yield from leads("4,096 QPs, 10 variables, 20 rows", "qpax", 3, count, times)
+    yield from leads("4,096 QPs, 10 variables, 20 rows", "qpax", 8, count, times)
 
 
 def hs71(x, data):
@@ -66,7 +66,7 @@ def constrained(sample=128):
         require(np.allclose(answer[:sample], np.squeeze(peer.answer), atol=1e-5), "HS71")
         lead = (peer.seconds / sample) / (seconds / count)
         work = f"{count:,} Hock-Schittkowski 71"
-        yield Row(work, lead, "× Ipopt", 50, rate=count / seconds, first_call=compile_time)
+        yield Row(work, lead, "× Ipopt", 500 if count > 512 else None, rate=count / seconds, first_call=compile_time)
 
 
 def rosenbrock(x, steepness):
@@ -87,7 +87,7 @@ def bfgs(count=8192):
     times = race({"ours": compiled(jax.vmap(ours), *data)} | forms("optimistix", peer, *data))
     for key, timed in times.items():  # the rest end in the function's other local minimum
         require(np.mean(np.abs(timed.answer - 1).max(axis=1) < 1e-4) >= 0.97, f"BFGS, {key}")
-    yield from leads("8,192 BFGS solves, 8 variables", "optimistix", 5, count, times)
+    yield from leads("8,192 BFGS solves, 8 variables", "optimistix", 6, count, times)
 
 
 def denoising(x, noisy):
@@ -129,7 +129,7 @@ def large_lbfgs(n=200_000):
     peers = {"SciPy": Entrant(with_scipy), "optax": compiled(with_optax, noisy)}
     times = race({"ours": ours} | peers)
     seconds, _, compile_time = times["ours"]
-    for peer, goal in (("SciPy", 2), ("optax", 1)):
+    for peer, goal in (("SciPy", 1.5), ("optax", None)):
         require(abs(times[peer].answer / target - 1) < 1e-7, f"L-BFGS, {peer}")
         lead = times[peer].seconds / seconds
         yield Row("L-BFGS, 200,000 variables", lead, f"× {peer}", goal, first_call=compile_time)

@@ -37,8 +37,8 @@ class Damping(NamedTuple):
 class LevenbergMarquardt(FittingMethod):
     """Gauss-Newton steps, damped toward the gradient where the linear model fails: `"lm"`.
 
-    A step minimises `|r + J s|^2 + damping |D s|^2`, by QR and not by the normal equations. The
-    damping follows the ratio of actual to predicted decrease. This is the default, and the
+    A step minimises `|r + J s|^2 + damping |D s|^2`, by QR unless Cholesky's method is accurate.
+    The damping follows the ratio of actual to predicted decrease. This is the default, and the
     method to pick unless you have measured a reason not to.
 
     Attributes:
