@@ -5,11 +5,12 @@ loop in the graph. Reads and writes of the routine's arrays keep the order they 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-from jaxopt_lite.backends.kernel.graph import Node, constant
-from jaxopt_lite.backends.kernel.memory import after, allocate_mutable, join, load, store
-from jaxopt_lite.backends.kernel.regions import Carry, carry, for_loop, loop_body, while_loop
+from jaxopt_lite.backends.kernel.graph import INDEX, Node, apply, constant, select
+from jaxopt_lite.backends.kernel.memory import Index, after, allocate_mutable, join, load, store
+from jaxopt_lite.backends.kernel.regions import Carry, carry, for_loop, loop_body, when, while_loop
 from jaxopt_lite.backends.kernel.tensor import Tensor
 
 
@@ -32,12 +33,34 @@ class Routine:
         self._written = join(self._written, tensor.write(array.memory))
         return array
 
+    def tabulate(
+        self, shape: Sequence[int], dtype: Any, entry: Callable[[Index], Any]
+    ) -> "Mutable":
+        """Return an array that starts as a function of the index. Call this outside the loops."""
+        array = self.empty(shape, dtype)
+        if 0 not in shape:
+            for index in self.indices(shape):
+                array[index] = entry(index)
+        return array
+
     def range(self, start: Any, stop: Any) -> Iterator[Node]:
         """Loop from `start` up to `stop`, which are the same in all lanes."""
         with loop_body() as index:
             self._written = join(self._settled(), index)
             yield index
             self._written = for_loop(index, start, stop, [Carry(self._settled())])
+
+    def blocks(self, start: Any, stop: int, size: int) -> Iterator[Sequence[Any]]:
+        """Loop over a range, `size` indices at a time.
+
+        The last block is filled up by repeating its last index, so read a block before writing it.
+        """
+        if isinstance(start, int) and 0 < stop - start <= size:
+            yield range(start, stop)
+            return
+        for block in self.range(0, (stop + size - 1 - constant(start, INDEX)) / size):
+            first = block * size + start
+            yield [first, *(apply("min", first + k, stop - 1) for k in range(1, size))]
 
     def indices(self, shape: Sequence[int]) -> Iterator[tuple[Node, ...]]:
         """Loop over the positions of an array."""
@@ -48,18 +71,34 @@ class Routine:
             for rest in self.indices(shape[1:]):
                 yield first, *rest
 
-    def repeat(self, condition: Callable[[], Node]) -> Iterator[Node]:
-        """Loop while `condition()` holds in a lane, and yield it. Elsewhere, change nothing."""
+    def repeat(self, condition: Callable[[], Node], limit: int) -> Iterator[Node]:
+        """Loop while `condition()` holds in a lane, at most `limit` times, and yield it.
+
+        Where it does not hold, the body must change nothing.
+        """
         with loop_body() as index:
             self._written = join(self._settled(), index)
-            holds = condition()
+            turns = carry(constant(0, INDEX), index, varying=False)
+            turns.next = turns.current + 1
+            holds = condition() & (turns.current < limit)
             yield holds
-            self._written = while_loop(index, holds, [Carry(self._settled())])
+            self._written = while_loop(index, holds, [turns, Carry(self._settled())])
+
+    @contextmanager
+    def skip_unless(self, condition: Node) -> Iterator[None]:
+        """Run the body if `condition` holds in a lane. Where it does not, change nothing."""
+        before = self._settled()
+        yield
+        # Were `before` needed by the branch alone, it would be skipped along with it.
+        self._written = join(before, *when(condition, [self._settled()]))
 
     def fold(
         self, start: Any, stop: Any, inits: Sequence[Node], step: Callable[..., Sequence[Node]]
     ) -> list[Node]:
-        """Return what `step(k, *values)` makes of `inits` over a range. It may only read."""
+        """Return what `step(k, *values)` makes of `inits` over a range. It may only read.
+
+        A read that does not depend on `k` is made even if the range is empty.
+        """
         reads, self._reads = self._reads, []
         with loop_body() as index:
             carries = [carry(init, index) for init in inits]
@@ -83,7 +122,7 @@ class Mutable:
     """An array of a `Routine`. An index is in range, and may differ between lanes."""
 
     def __init__(self, routine: Routine, memory: Node) -> None:
-        self._routine, self.memory = routine, memory
+        self._routine, self.memory, self.shape = routine, memory, memory.data.shape
 
     def __getitem__(self, index: Any) -> Node:
         value = load(after(self.memory, self._routine._written), _as_tuple(index))
@@ -93,6 +132,11 @@ class Mutable:
     def __setitem__(self, index: Any, value: Any) -> None:
         ready = after(self.memory, self._routine._settled())
         self._routine._written = store(ready, _as_tuple(index), constant(value, ready.dtype))
+
+    def swap_where(self, condition: Node, first: Any, second: Any) -> None:
+        """Exchange two entries in the lanes where a condition holds."""
+        a, b = self[first], self[second]
+        self[first], self[second] = select(condition, b, a), select(condition, a, b)
 
     def result(self) -> Tensor:
         """Return the entries, once nothing more is written to them."""

@@ -4,9 +4,11 @@ from jaxopt_lite.backends.rules import (  # noqa: F401
     arithmetic,
     control_flow,
     factorizations,
+    householder,
     indexing,
     movement,
     products,
     reductions,
     transcendental,
+    triangular,
 )
