@@ -11,6 +11,8 @@ _INTRINSICS = {
     "ceil": "ceil",
     "copysign": "copysign",
     "floor": "floor",
+    "max": "maximum",
+    "min": "minimum",
     "muladd": "fmuladd",
     "rint": "roundeven",
     "round": "round",
@@ -88,11 +90,6 @@ class Instructions:
             return self.emit(f"f{op} {kind} {operands}")
         if op in ("eq", "ne", "lt", "le"):
             return self.emit(f"fcmp {'une' if op == 'ne' else 'o' + op} {kind} {operands}")
-        if op in ("min", "max"):
-            a, b = values
-            a_wins = self.emit(f"fcmp {'ogt' if op == 'max' else 'olt'} {kind} {a}, {b}")
-            unless_nan = self._select(a_wins, kind, a, b)
-            return self._select(self.emit(f"fcmp uno {kind} {a}, {a}"), kind, a, unless_nan)
         return self._intrinsic(_INTRINSICS[op], dtype, values)
 
     def _integer(self, op: str, dtype: Any, *values: str) -> str:
