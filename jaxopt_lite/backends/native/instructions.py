@@ -4,6 +4,8 @@ import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxopt_lite.backends.kernel.graph import BOOL, Node
 
 _INTRINSICS = {
@@ -11,6 +13,8 @@ _INTRINSICS = {
     "ceil": "ceil",
     "copysign": "copysign",
     "floor": "floor",
+    "max": "maximum",
+    "min": "minimum",
     "muladd": "fmuladd",
     "rint": "roundeven",
     "round": "round",
@@ -30,6 +34,17 @@ def literal(value: Any) -> str:
     if value.dtype.kind == "f":
         return "0x" + struct.pack(">d", float(value)).hex().upper()
     return str(-int(value) if value.dtype == BOOL else int(value))
+
+
+def _is_unsigned(node: Node, depth: int = 3) -> bool:
+    """Say whether a float is known to be NaN or to have no sign."""
+    if node.op == "abs" or (node.op == "mul" and node.operands[0] is node.operands[1]):
+        return True
+    if node.op == "constant":
+        return not np.signbit(node.data)
+    if node.op not in ("add", "mul", "div", "sqrt", "max", "min") or not depth:
+        return False
+    return (any if node.op == "max" else all)(_is_unsigned(x, depth - 1) for x in node.operands)
 
 
 class Vectors(NamedTuple):
@@ -125,14 +140,23 @@ class Instructions:
         return self._intrinsic(_INTRINSICS[op], dtype, values)
 
     def _extreme(self, node: Node, a: str, b: str) -> str:
-        """x86's own instruction passes on a NaN in its second operand only."""
-        kind, other = self.type(node.dtype), node.operands[1]
-        b_wins = self.emit(f"fcmp {'ogt' if node.op == 'max' else 'olt'} {kind} {b}, {a}")
-        unless_nan = self._select(f"{self._of('i1')} {b_wins}", kind, b, a)
-        if other.is_constant() and other.data == other.data:
-            return unless_nan
-        is_nan = self.emit(f"fcmp uno {kind} {b}, {b}")
-        return self._select(f"{self._of('i1')} {is_nan}", kind, b, unless_nan)
+        """Order -0 below 0 and pass a NaN on. On x86 that takes six instructions in general."""
+        kind, (first, second) = self.type(node.dtype), node.operands
+        beyond, within = ("ogt", "ole") if node.op == "max" else ("olt", "oge")
+
+        def choose(relation: str, x: str, y: str, if_true: str, if_false: str) -> str:
+            holds = self.emit(f"fcmp {relation} {kind} {x}, {y}")
+            return self._select(f"{self._of('i1')} {holds}", kind, if_true, if_false)
+
+        if second.is_constant() and abs(second.data) > 0:
+            return choose(beyond, b, a, b, a)
+        if second.is_constant(0) and (node.op == "max") != np.signbit(second.data):
+            return choose(within, a, b, b, a)
+        if not (_is_unsigned(first) or _is_unsigned(second)):
+            return self._intrinsic(_INTRINSICS[node.op], node.dtype, (a, b))
+        if _is_unsigned(first) != (node.op == "max"):  # `a` is to win a tie
+            a, b = b, a
+        return choose("uno", b, b, b, choose(beyond, b, a, b, a))
 
     def _integer(self, op: str, dtype: Any, *values: str) -> str:
         kind, operands = self.type(dtype), ", ".join(values)
