@@ -1,8 +1,63 @@
 """Elementwise functions that take a series or a library call."""
 
+from collections.abc import Callable
 from functools import partial
 
-from jaxopt_lite.backends.kernel.graph import call
-from jaxopt_lite.backends.rules.arithmetic import register_elementwise
+from jax.extend.core import JaxprEqn
 
-register_elementwise({name: partial(call, name) for name in ("exp", "log", "pow", "sin", "cos")})
+from jaxopt_lite.backends.kernel.graph import Node, UnsupportedError, call
+from jaxopt_lite.backends.kernel.tensor import Tensor
+from jaxopt_lite.backends.maths import (
+    error_function,
+    exponential,
+    logarithm,
+    special,
+    trigonometric,
+)
+from jaxopt_lite.backends.maths.floats import muladd
+from jaxopt_lite.backends.maths.polynomial import horner
+from jaxopt_lite.backends.maths.power import power
+from jaxopt_lite.backends.rules.arithmetic import register_elementwise
+from jaxopt_lite.backends.rules.registry import RULES, Rule
+
+# `fma` is here as it must round once, which `muladd` does not promise.
+_FROM_LIBM = ("acos", "acosh", "asin", "asinh", "atanh", "cbrt", "fma", "lgamma")
+
+_FUNCTIONS: dict[str, Callable[..., Node]] = {
+    **{name: partial(call, name) for name in _FROM_LIBM},
+    "atan": trigonometric.atan,
+    "atan2": trigonometric.atan2,
+    "bessel_i0e": special.bessel_i0e,
+    "bessel_i1e": special.bessel_i1e,
+    "cos": trigonometric.cos,
+    "cosh": exponential.cosh,
+    "digamma": special.digamma,
+    "erf": error_function.erf,
+    "erf_inv": error_function.erf_inv,
+    "erfc": error_function.erfc,
+    "exp": exponential.exp,
+    "exp2": exponential.exp2,
+    "expm1": exponential.expm1,
+    "fmuladd": muladd,
+    "log": logarithm.log,
+    "log1p": logarithm.log1p,
+    "log2": logarithm.log2,
+    "logistic": exponential.logistic,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": horner,
+    "pow": power,
+    "sin": trigonometric.sin,
+    "sinh": exponential.sinh,
+    "tan": trigonometric.tan,
+    "tanh": exponential.tanh,
+}
+
+
+def _at_default_accuracy(rule: Rule, eqn: JaxprEqn, *operands: Tensor) -> Tensor:
+    if eqn.params.get("accuracy") is not None:
+        raise UnsupportedError(f"it takes no `accuracy` for `{eqn.primitive.name}`")
+    return rule(eqn, *operands)
+
+
+register_elementwise(_FUNCTIONS)
+RULES.update({name: partial(_at_default_accuracy, RULES[name]) for name in _FUNCTIONS})
