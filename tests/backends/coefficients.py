@@ -144,6 +144,24 @@ SPECIAL = {
         in_root(lambda u: (-mp.log(u) - u / 2 - mp.digamma(1 / u)) / u**2),
         lambda z: z,
     ),
+    "COTANGENT": Fit(
+        "(1 / d - pi / tan(pi d)) / d, in z = d^2",
+        (0, 0.25),
+        in_root(lambda d: (1 / d - mp.pi * mp.cot(mp.pi * d)) / d),
+        mp.sqrt,
+    ),
+    "TRIGAMMA": Fit(
+        "y^3 (psi'(y) - 1 / y - 1 / 2y^2), in z = 1 / y^2",
+        (0, 0.1112),
+        in_root(lambda u: (mp.psi(1, 1 / u) - u - u**2 / 2) / u**3),
+        lambda z: z,
+    ),
+    "COSECANT": Fit(
+        "(pi / sin(pi d))^2 - 1 / d^2, in z = d^2",
+        (0, 0.25),
+        in_root(lambda d: (mp.pi / mp.sinpi(d)) ** 2 - 1 / d**2),
+        in_root(lambda d: (mp.sinpi(d) / mp.pi) ** 2),
+    ),
     "I0E": Fit(
         "(i0e(a) - 1) / a, in t = a - 0.5",
         (-0.5, 0.5),

@@ -20,6 +20,7 @@ mp.dps = 30
 
 SIZE = 20_000
 SIZE_FOR_MPMATH = 600
+SPECIAL = 400  # rows enough for all pairs of special values
 BOUND = 4
 LONG = np.longdouble
 
@@ -94,6 +95,10 @@ def logistic(x):
     return 1 / (1 + np.exp(-x))
 
 
+def trigamma(x):
+    return lax.polygamma(x.dtype.type(1), x)
+
+
 def scaled_bessel(order):
     return by_mpmath(lambda x: mp.besseli(order, x) * mp.exp(-abs(x)))
 
@@ -117,6 +122,7 @@ CASES = {
     "log1p": (lax.log1p, np.log1p, line(1, 10, low=-1)),
     "pow": (lax.pow, np.power, powers),
     **{f"pow {y}": constant_power(y) for y in (-3, -2, -1, 0, 0.5, 1, 2, 3, 4, 5)},
+    "pow of 10": (lambda y: lax.pow(y.dtype.type(10), y), lambda y: 10**y, exponents(np.log10(2))),
     "sin": (lax.sin, np.sin, angles),
     "cos": (lax.cos, np.cos, angles),
     "tan": (lax.tan, np.tan, angles),
@@ -133,6 +139,7 @@ CASES = {
     "erf_inv": (lax.erf_inv, by_mpmath(mp.erfinv), UNIT),
     "lgamma": (lax.lgamma, by_mpmath(lambda x: mp.loggamma(x).real), line(3, 20, low=-20)),
     "digamma": (lax.digamma, by_mpmath(mp.digamma), line(3, 20, low=-20)),
+    "trigamma": (trigamma, by_mpmath(partial(mp.psi, 1)), line(3, 20, low=-20)),
     "bessel_i0e": (lax.bessel_i0e, scaled_bessel(0), line(2, 10, 100)),
     "bessel_i1e": (lax.bessel_i1e, scaled_bessel(1), line(2, 10, 100)),
 }
@@ -175,7 +182,7 @@ def all_functions(*args):
 def columns(dtype):
     """Return the arguments of `all_functions`: the special values, and then the samples."""
     return [
-        np.resize(np.concatenate(parts), SIZE + 400)
+        np.resize(np.concatenate(parts), SPECIAL + SIZE)
         for args in (arguments(name, dtype) for name in CASES)
         for parts in zip(special_values(dtype, len(args)), args, strict=True)
     ]
@@ -190,9 +197,14 @@ def results(dtype, processor):
         machine.TARGET.reset(token)
 
 
+def flushed(x):
+    return np.where(abs(x) < np.finfo(x.dtype).tiny, np.copysign(x.dtype.type(0), x), x)
+
+
 @cache
 def results_of_xla(dtype):
-    return by_xla(all_functions, *(column[:400] for column in columns(dtype)))
+    """XLA takes a denormal for 0, except where it calls the C library, which then misreads it."""
+    return by_xla(all_functions, *(flushed(column[:SPECIAL]) for column in columns(dtype)))
 
 
 @pytest.fixture(params=["host", "without fma"])
@@ -221,7 +233,7 @@ def errors(name, dtype, processor):
     start = len(special_values(dtype, len(args))[0])
     found = results(dtype, processor)[name][start : start + len(args[0])]
     # Near their zeros these are differences of terms of about this size.
-    least = np.where(args[0] < 0, 4, 1) if name.endswith("gamma") else 0
+    least = np.where(args[0] < 0, 4, 1) if name in ("lgamma", "digamma") else 0
     return ulps(found, exact_values(name, dtype), least)
 
 
@@ -234,18 +246,19 @@ def test_is_within_four_ulp(name, dtype, processor):
     assert error[worst] <= BOUND, [x[worst] for x in arguments(name, dtype)]
 
 
-def flushed(x):
-    return np.where(abs(x) < np.finfo(x.dtype).tiny, np.copysign(x.dtype.type(0), x), x)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_special_values_are_those_of_jax(name, dtype, processor):
     args = special_values(dtype, len(arguments(name, dtype)))
     size = len(args[0])
     found = flushed(results(dtype, processor)[name][:size])
     wanted = flushed(results_of_xla(dtype)[name][:size])
+    if name == "digamma":  # JAX 0.10 has NaN at 0, and later versions the limit
+        wanted = np.where(flushed(args[0]) == 0, np.copysign(np.inf, -args[0]), wanted)
+    if name == "trigamma":  # JAX 0.10 has 0 or NaN where it is 1 / x
+        wanted = np.where(args[0] > 1e20, 1 / np.maximum(args[0], 1), wanted)
+    atol = 1e-6 if name == "lgamma" else 0  # JAX 0.10 misses its zeros
     with np.errstate(all="ignore"):
-        agrees = np.isclose(found, wanted, rtol=1e-4, atol=0, equal_nan=True)
+        agrees = np.isclose(found, wanted, rtol=1e-4, atol=atol, equal_nan=True)
     agrees &= np.isnan(wanted) | (np.signbit(found) == np.signbit(wanted))
     assert agrees.all(), np.stack([*args, found, wanted], 1)[~agrees].tolist()
 
@@ -289,6 +302,13 @@ def test_a_power_and_its_derivatives_share_one_logarithm(dtype):
         return generate(lane, axes, True, machine.target())[0].count("fdiv")
 
     assert divisions(jax.value_and_grad(lax.pow, (0, 1))) == divisions(lax.pow) > 0
+
+
+def test_lgamma_has_a_second_derivative_and_refuses_a_third(dtype):
+    second, x = jax.grad(jax.grad(lax.lgamma)), np.array([0.5, 1], dtype)
+    np.testing.assert_allclose(natively(second, x), [np.pi**2 / 2, np.pi**2 / 6], rtol=1e-6)
+    with pytest.raises(UnsupportedError, match="polygamma"):
+        natively(jax.grad(second), x)
 
 
 def test_a_requested_accuracy_is_refused():

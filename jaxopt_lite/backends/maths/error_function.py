@@ -28,7 +28,7 @@ def erfc(x: Node) -> Node:
 
 
 def erf_inv(x: Node) -> Node:
-    """Return the inverse of erf. Over x, it is smooth in w = -ln(1 - x^2), as Giles (2011) notes."""
+    """Return the inverse of erf. Over x, it is smooth in w = -ln(1 - x^2). Giles (2011)."""
     w = -log((1 - x) * (1 + x))
     root = apply("sqrt", w)
     central = x * (1 + tables.ERF_INV(w - 1.5))

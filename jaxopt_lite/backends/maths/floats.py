@@ -38,6 +38,11 @@ def flip_sign(x: Node, sign: Node) -> Node:
     return bitcast(bits_of(x) ^ sign, x.dtype)
 
 
+def flushed(x: Node) -> Node:
+    """Replace a denormal, which compares equal to 0, by the 0 of its sign."""
+    return select(apply("eq", x, 0), bitcast(sign_bit(x), x.dtype), x)
+
+
 def leading(x: Node, count: int) -> Node:
     """Cut `x` off after `count` significant bits."""
     dropped = fraction_bits(x) + 1 - count

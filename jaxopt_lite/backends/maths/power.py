@@ -1,8 +1,8 @@
 """Powers: x^y = exp(y ln x), with the special cases of C's `pow`.
 
 The exponential turns an absolute error in y ln x into a relative one, so the logarithm needs as
-many extra bits as an exponent has. It is held as a short head, whose products are exact, and a tail.
-It is also scaled by 3/2, which makes its series 3 s + s^3 + ..., with no 2/3 to round.
+many extra bits as an exponent has. It is held as a short head, whose products are exact, and a
+tail. It is also scaled by 3/2, which makes its series 3 s + s^3 + ..., with no 2/3 to round.
 """
 
 from fractions import Fraction

@@ -1,4 +1,4 @@
-"""Circular functions, of r = |x| - n pi / 2 with |r| <= pi / 4, and their inverses."""
+"""Sine and cosine, from r = |x| - n pi / 2 with |r| <= pi / 4, and the arctangent."""
 
 import math
 
@@ -35,15 +35,8 @@ def cos(x: Node) -> Node:
     return _unless_huge("cos", x, flip_sign(select(_is_odd(n), sine, cosine), _half_turns(n + 1)))
 
 
-def tan(x: Node) -> Node:
-    """Return the tangent."""
-    sine, cosine, n = _reduced(x)
-    value = select(_is_odd(n), -cosine, sine) / select(_is_odd(n), sine, cosine)
-    return _unless_huge("tan", x, flip_sign(value, sign_bit(x)))
-
-
 def atan(x: Node) -> Node:
-    """Return the arctangent, which is pi / 2 - atan(1 / x) above 1."""
+    """Return the arctangent, which above 1 is the complement of that of 1 / x."""
     a = abs(x)
     angle = _reduced_atan(select(a > 1, 1 / a, a))
     return flip_sign(select(a > 1, math.pi / 2 - angle, angle), sign_bit(x))

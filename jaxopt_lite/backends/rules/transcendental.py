@@ -14,17 +14,23 @@ from jaxopt_lite.backends.maths import (
     special,
     trigonometric,
 )
-from jaxopt_lite.backends.maths.floats import muladd
+from jaxopt_lite.backends.maths.floats import flushed, muladd
 from jaxopt_lite.backends.maths.polynomial import horner
 from jaxopt_lite.backends.maths.power import power
 from jaxopt_lite.backends.rules.arithmetic import register_elementwise
 from jaxopt_lite.backends.rules.registry import RULES, Rule
 
-# `fma` is here as it must round once, which `muladd` does not promise.
-_FROM_LIBM = ("acos", "acosh", "asin", "asinh", "atanh", "cbrt", "fma", "lgamma")
+
+def _from_libm(name: str, x: Node) -> Node:
+    # The C library misreads a denormal once the processor takes it for 0.
+    return call(name, flushed(x))
+
+
+# `tan` is among them as the quotient of our sine and cosine is up to 4.3 ulp off.
+_LIBM = ("acos", "acosh", "asin", "asinh", "atanh", "cbrt", "lgamma", "tan")
 
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
-    **{name: partial(call, name) for name in _FROM_LIBM},
+    **{name: partial(_from_libm, name) for name in _LIBM},
     "atan": trigonometric.atan,
     "atan2": trigonometric.atan2,
     "bessel_i0e": special.bessel_i0e,
@@ -38,17 +44,18 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "exp": exponential.exp,
     "exp2": exponential.exp2,
     "expm1": exponential.expm1,
+    "fma": partial(call, "fma"),  # it has to round once, which `muladd` does not promise
     "fmuladd": muladd,
     "log": logarithm.log,
     "log1p": logarithm.log1p,
     "log2": logarithm.log2,
     "logistic": exponential.logistic,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polygamma": special.polygamma,
     "polynomial": horner,
     "pow": power,
     "sin": trigonometric.sin,
     "sinh": exponential.sinh,
-    "tan": trigonometric.tan,
     "tanh": exponential.tanh,
 }
 
