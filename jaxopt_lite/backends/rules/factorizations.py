@@ -73,12 +73,10 @@ def _lu(matrix: Tensor) -> list[Tensor]:
         for rows in routine.blocks(j, m, _SUMS):
             _eliminate(routine, a, [(i, j) for i in rows], j, lambda k, column: a[k, column])
         pivots[j] = pivot_row = _pivot_row(routine, a, j, m)
-        # Selects are quicker than a gather and a scatter, if rows that no lane picks are skipped.
-        for i in routine.range(j + 1, m):
-            is_picked = apply("eq", pivot_row, i)
-            with routine.skip_unless(is_picked):
-                for k in routine.range(0, n):
-                    a.swap_where(is_picked, (i, k), (j, k))
+        # A gather and a scatter take half the time of selects over each row that a lane picks.
+        with routine.skip_unless(apply("ne", pivot_row, j)):
+            for k in routine.range(0, n):
+                a[pivot_row, k], a[j, k] = a[j, k], a[pivot_row, k]
         # As in LAPACK, a zero pivot stays in U, and the column below it is not divided.
         reciprocal = select(abs(a[j, j]) < np.finfo(matrix.dtype).tiny, 1, 1 / a[j, j])
         for columns in routine.blocks(j + 1, n, _SUMS):
