@@ -9,6 +9,8 @@ from jaxopt_lite.backends.rules import (  # noqa: F401
     movement,
     products,
     reductions,
+    sorting,
+    spectral,
     transcendental,
     triangular,
 )
