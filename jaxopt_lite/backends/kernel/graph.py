@@ -151,6 +151,8 @@ _FOLDED = {
     "neg": np.negative,
     "abs": np.abs,
     "sqrt": np.sqrt,
+    "floor": np.floor,
+    "ceil": np.ceil,
     "and": np.bitwise_and,
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,
@@ -165,7 +167,7 @@ _FOLDED = {
 def apply(op: str, *arguments: Any) -> Node:
     """Apply an operation to operands of one dtype.
 
-    Beside those that constants are folded for, there are `floor`, `ceil`, `rint`, `round`,
+    Beside those that constants are folded for, there are `rint`, `round`,
     `copysign`, `muladd` (fused where the processor can), `shl`, `shr` (arithmetic if signed),
     `clz` and `popcount`. `min` and `max` pass a NaN on. An integer divisor must not be 0 nor
     overflow the quotient, and a shift must be less than the width.
@@ -174,12 +176,19 @@ def apply(op: str, *arguments: Any) -> Node:
     operands = [a if isinstance(a, Node) else constant(a, dtype) for a in arguments]
     result = BOOL if op in _COMPARISONS else dtype
     if op in _FOLDED and all(operand.op == "constant" for operand in operands):
+        flush = (lambda x: x) if op in ("neg", "abs", "rem") else _flushed
         with np.errstate(all="ignore"):
-            return constant(_FOLDED[op](*(operand.data for operand in operands)), result)
+            return constant(flush(_FOLDED[op](*(flush(x.data) for x in operands))), result)
     if op in _COMMUTATIVE:
         operands.sort(key=lambda operand: (operand.op == "constant", operand.serial))
     simpler = _simplified(op, *operands)
     return intern(op, result, tuple(operands)) if simpler is None else simpler
+
+
+def _flushed(number: Any) -> Any:
+    """Return 0 for a denormal, as the processor does in XLA's threads."""
+    is_denormal = number.dtype.kind == "f" and abs(number) < np.finfo(number.dtype).tiny
+    return number * 0 if is_denormal else number
 
 
 def _simplified(op: str, a: Node, b: Node | None = None, *_: Node) -> Node | None:
@@ -229,7 +238,7 @@ def convert(x: Node, dtype: Any) -> Node:
         return x.operands[0] if _is_from_bool(x) else apply("ne", x, 0)
     if x.op == "constant" and (x.dtype.kind != "f" or dtype.kind == "f"):
         with np.errstate(all="ignore"):
-            return constant(x.data.astype(dtype), dtype)
+            return constant(_flushed(_flushed(x.data).astype(dtype)), dtype)
     return intern("convert", dtype, (x,))
 
 
