@@ -1,7 +1,7 @@
 """Elementwise operations that are one instruction, or a few."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from jaxopt_lite.backends.kernel.graph import (
     select,
 )
 from jaxopt_lite.backends.kernel.tensor import Tensor
-from jaxopt_lite.backends.rules.registry import dtype_of, result, rule, shape_of
+from jaxopt_lite.backends.rules.registry import dtype_of, result, rule, shape_of, zeros
+
+_UNROLLED = 8  # the most coefficients for which `lax.polynomial` takes no loop, by default
 
 
 def elementwise(eqn: JaxprEqn, function: Callable[..., Node], *operands: Tensor) -> Tensor:
@@ -97,7 +99,8 @@ def _safe_divisor(a: Node, b: Node) -> Node:
 
 
 def _sign(x: Node) -> Node:
-    return select(x > 0, 1, select(x < 0, -1, x) if x.dtype.kind != "u" else x)
+    """Keep a NaN and the sign of a zero, as which a denormal counts."""
+    return select(x > 0, 1, x if x.dtype.kind == "u" else select(x < 0, -1, x * 0))
 
 
 def _shift(op: str, kind: str, x: Node, count: Node) -> Node:
@@ -110,14 +113,14 @@ def _shift(op: str, kind: str, x: Node, count: Node) -> Node:
 
 
 def _next_after(x: Node, toward: Node) -> Node:
-    """Work on the bits alone, since arithmetic takes a denormal for 0."""
+    """Step on the bits. As in XLA, only the test for equality takes a denormal for 0."""
     bits, goal = (bitcast(value, f"i{x.dtype.itemsize}") for value in (x, toward))
     magnitude = np.iinfo(bits.dtype).max
     size, goal_size = bits & magnitude, goal & magnitude
     shrinks = (size > goal_size) | ((bits ^ goal) < 0)
-    from_zero = select(apply("eq", goal_size, 0), goal, (goal ^ goal_size) | 1)
+    from_zero = (goal ^ goal_size) | 1
     stepped = select(apply("eq", size, 0), from_zero, select(shrinks, bits - 1, bits + 1))
-    stepped = select(apply("eq", bits, goal), goal, stepped)
+    stepped = select(apply("eq", x, toward), goal, stepped)
     return select(is_nan(x) | is_nan(toward), np.nan, bitcast(stepped, x.dtype))
 
 
@@ -128,7 +131,16 @@ def _choose(which: Node, *cases: Node) -> Node:
     return chosen
 
 
-_SAME_NAME = "add sub mul neg abs min max sqrt floor ceil and or xor not eq ne lt le clz"
+def _multiply_add(a: Node, b: Node, c: Node) -> Node:
+    return apply("muladd", a, b, c) if a.dtype.kind == "f" else a * b + c
+
+
+def _polynomial(x: Node, *coefficients: Node) -> Node:
+    """Evaluate c0 + c1 x + c2 x^2 + ... by Horner's rule."""
+    return reduce(lambda total, c: _multiply_add(total, x, c), reversed(coefficients))
+
+
+_SAME_NAME = "add sub neg abs min max sqrt floor ceil and or xor not eq ne lt le clz"
 register_elementwise({name: partial(apply, name) for name in _SAME_NAME.split()})
 register_elementwise(
     {
@@ -136,12 +148,14 @@ register_elementwise(
         "clamp": lambda low, x, high: apply("min", apply("max", x, low), high),
         "div": _divide,
         "eq_to": lambda a, b: apply("eq", order_key(a), order_key(b)),
+        "fmuladd": _multiply_add,
         "ge": lambda a, b: a >= b,
         "gt": lambda a, b: a > b,
         "is_finite": is_finite,
         "le_to": lambda a, b: order_key(a) <= order_key(b),
         "lt_to": lambda a, b: order_key(a) < order_key(b),
         "nextafter": _next_after,
+        "one_minus_square": lambda x: (1 + x) * (1 - x),
         "population_count": partial(apply, "popcount"),
         "rem": _remainder,
         "rsqrt": lambda x: 1 / apply("sqrt", x),
@@ -163,6 +177,20 @@ def integer_power(x: Node, exponent: int) -> Node:
     while exponent:
         power, x, exponent = power * x if exponent & 1 else power, x * x, exponent >> 1
     return power
+
+
+@rule("mul")
+def _multiply(eqn: JaxprEqn, *factors: Tensor) -> Tensor:
+    """Multiply in the type of the result, which `out_dtype` may set."""
+    return elementwise(eqn, partial(apply, "mul"), *(converted(eqn, x) for x in factors))
+
+
+@rule("polynomial")
+def _polynomial_at(eqn: JaxprEqn, x: Tensor, *coefficients: Tensor) -> Tensor:
+    if len(coefficients) > (eqn.params.get("unroll") or _UNROLLED):
+        # JAX's loop starts from 0, which an infinite `x` makes NaN.
+        coefficients = (*coefficients, Tensor.scalar(constant(0, x.dtype)))
+    return elementwise(eqn, _polynomial, x, *coefficients)
 
 
 @rule("integer_pow")
@@ -189,6 +217,20 @@ def _bitcast(eqn: JaxprEqn, x: Tensor) -> Tensor:
     if dtype.itemsize != x.dtype.itemsize:
         raise UnsupportedError("it does not read bits as a type of another width")
     return x.map(lambda value: bitcast(value, dtype), dtype=dtype)
+
+
+@rule("reduce_precision")
+def _reduce_precision(eqn: JaxprEqn, x: Tensor) -> Tensor:
+    """JAX uses one that drops no bits as a barrier, in `jax.checkpoint`."""
+    info = np.finfo(x.dtype)
+    if eqn.params["exponent_bits"] < info.nexp or eqn.params["mantissa_bits"] < info.nmant:
+        raise UnsupportedError("it does not round to fewer bits")
+    return x
+
+
+@rule("empty")
+def _empty(eqn: JaxprEqn) -> Tensor:
+    return zeros(eqn)
 
 
 @rule("iota")

@@ -21,12 +21,13 @@ from jaxopt_lite.backends.kernel.regions import for_loop, loop_body, when, while
 from jaxopt_lite.backends.kernel.state import State
 from jaxopt_lite.backends.kernel.tensor import Tensor
 from jaxopt_lite.backends.rules.arithmetic import equals
+from jaxopt_lite.backends.rules.movement import section
 from jaxopt_lite.backends.rules.reductions import reduce
-from jaxopt_lite.backends.rules.registry import dtype_of, result, rule, run, shape_of
+from jaxopt_lite.backends.rules.registry import dtype_of, rule, run, shape_of, zeros
 from jaxopt_lite.core.primitives import body_of, name_of
 
 
-@rule("jit", "closed_call", "remat2")
+@rule("jit", "closed_call", "eval_jaxpr", "remat2")
 def _call(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     return run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
 
@@ -155,7 +156,7 @@ def _loop(eqn: JaxprEqn, operands: Sequence[Tensor], varying: bool) -> list[Tens
     first, last = len(operands) - scanned - carried, len(operands) - scanned
     inits = operands[first:last]
     if length == 0:
-        return [*inits, *(result(eqn, lambda _: None, k) for k in range(carried, len(results)))]  # type: ignore[arg-type,return-value]
+        return [*inits, *(zeros(eqn, k) for k in range(carried, len(results)))]
     counters = [k for k in range(carried) if _counts(body.jaxpr, arguments[first + k], results[k])]
     others = [k for k in range(carried) if k not in counters]
 
@@ -170,10 +171,7 @@ def _loop(eqn: JaxprEqn, operands: Sequence[Tensor], varying: bool) -> list[Tens
     with loop_body() as index:
         state = State([inits[k] for k in others], index, varying)
         row = length - 1 - index if eqn.params["reverse"] else index
-        rows = [
-            Tensor.tabulate(x.shape[1:], x.dtype, lambda rest, x=x: x.at((row, *rest)))  # type: ignore[misc]
-            for x in operands[last:]
-        ]
+        rows = [section(x, 0, row) for x in operands[last:]]
         consts = [const.reusable() for const in operands[:first]]
         values = run(body, [*consts, *merged(index, state.current), *rows])
         if not varying and any(value.varying for value in values):
@@ -192,7 +190,7 @@ def _loop(eqn: JaxprEqn, operands: Sequence[Tensor], varying: bool) -> list[Tens
 
 
 def _counts(jaxpr: Any, current: Any, following: Any) -> bool:
-    """Say whether a carry is the counter of a `fori_loop`. All lanes can then share it as an index."""
+    """Say whether a carry is the counter of a `fori_loop`, which all lanes can share."""
     eqn = next((eqn for eqn in jaxpr.eqns if following in eqn.outvars), None)
     if eqn is None or name_of(eqn) != "add" or current.aval.shape or current.aval.dtype.kind != "i":
         return False

@@ -104,6 +104,8 @@ def _gather(eqn: JaxprEqn, x: Tensor, indices: Tensor) -> Tensor:
     numbers, mode, shape = eqn.params["dimension_numbers"], eqn.params["mode"], shape_of(eqn)
     if 0 in x.shape and 0 not in shape:
         raise UnsupportedError("it does not gather from an empty array")
+    if mode == _Mode.FILL_OR_DROP:  # JAX narrows the indices before it checks them
+        indices = indices.map(lambda index: convert(index, INDEX), dtype=INDEX)
     x, sizes = x.reusable(), eqn.params["slice_sizes"]
     batched = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     windows = _Windows(x.shape, sizes, indices.spread_over(shape), numbers.start_index_map, batched)
@@ -122,7 +124,6 @@ def _gather(eqn: JaxprEqn, x: Tensor, indices: Tensor) -> Tensor:
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
-@rule("scatter_add", "scatter_sub", "scatter_mul", "scatter_min", "scatter_max")
 def _scatter(eqn: JaxprEqn, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
     if 0 in x.shape or 0 in updates.shape:
         return x
@@ -162,8 +163,8 @@ def _scatter(eqn: JaxprEqn, x: Tensor, indices: Tensor, updates: Tensor) -> Tens
     routine = Routine()
     target = routine.copy(x)
     for index in routine.indices(updates.shape):
-        which, offsets = _split(index, numbers.update_window_dims)  # type: ignore[assignment]
-        starts, inside = windows.start(which)
+        window, offsets = _split(index, numbers.update_window_dims)
+        starts, inside = windows.start(window)
         place = tuple(_moved(starts, kept, offsets))
         target[place] = updated(inside, target[place], updates.at(index))
     return target.result()

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -101,19 +102,23 @@ def shifted(index: Index, axis: int, offset: Any) -> Index:
 @rule("split")
 def _split(eqn: JaxprEqn, x: Tensor) -> list[Tensor]:
     axis, starts = eqn.params["axis"], [0, *accumulate(eqn.params["sizes"])][:-1]
-    return [
-        result(eqn, lambda index, start=start: x.at(shifted(index, axis, start)), k)  # type: ignore[misc]
-        for k, start in enumerate(starts)
-    ]
+
+    def part(k: int) -> Tensor:
+        return result(eqn, lambda index: x.at(shifted(index, axis, starts[k])), k)
+
+    return list(map(part, range(len(starts))))
+
+
+def section(x: Tensor, axis: int, position: Any) -> Tensor:
+    """Return the entries at one position along an axis."""
+    shape = (*x.shape[:axis], *x.shape[axis + 1 :])
+    return Tensor.tabulate(shape, x.dtype, lambda i: x.at((*i[:axis], position, *i[axis:])))
 
 
 @rule("unstack")
 def _unstack(eqn: JaxprEqn, x: Tensor) -> list[Tensor]:
     axis = eqn.params["axis"]
-    return [
-        result(eqn, lambda index, k=k: x.at((*index[:axis], k, *index[axis:])), k)  # type: ignore[misc]
-        for k in range(x.shape[axis])
-    ]
+    return [section(x, axis, k) for k in range(x.shape[axis])]
 
 
 def concatenate(parts: Sequence[Tensor], axis: int, shape: Shape) -> Tensor:
@@ -139,7 +144,7 @@ def concatenate(parts: Sequence[Tensor], axis: int, shape: Shape) -> Tensor:
         return Tensor.stored_in(Tensor(shape, dtype, (None,) * len(shape), entries).memory)
     memory = allocate(shape, dtype, any(part.varying for part in parts))
     writes = [
-        part.write(memory, lambda index, start=start: shifted(index, axis, start))  # type: ignore[misc]
+        part.write(memory, partial(shifted, axis=axis, offset=start))
         for part, start in zip(parts, starts, strict=True)
     ]
     return Tensor.stored_in(after(memory, *writes))
@@ -158,7 +163,7 @@ def _stack(eqn: JaxprEqn, *parts: Tensor) -> Tensor:
 
 
 def padded_entry(x: Tensor, index: Sequence[Any], dilations: Sequence[int], fill: Node) -> Node:
-    """Return an entry of `x`, spaced out by `dilations`, or `fill` between and beyond its entries."""
+    """Return an entry of `x`, spaced out by `dilations`, or `fill` between and beyond them."""
     if 0 in x.shape:
         return fill
     inside, sources = constant(True, BOOL), []

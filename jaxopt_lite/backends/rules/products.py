@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from jax.extend.core import JaxprEqn
@@ -17,7 +18,7 @@ from jaxopt_lite.backends.rules.movement import padded_entry
 from jaxopt_lite.backends.rules.reductions import reduce
 from jaxopt_lite.backends.rules.registry import rule, shape_of
 
-# Sums that one loop keeps in registers. With the factors of a 3 by 4 block they fill the 16 of AVX2.
+# Sums that one loop keeps in registers. With the factors of a 3 by 4 block they fill AVX2's 16.
 _SUMS = 12
 
 _Term = Callable[[Index, Index], Node]
@@ -109,7 +110,7 @@ def _in_blocks(shape: Shape, inner: Shape, dtype: Any, term: _Term, is_symmetric
         ]
         sums = {}
         for index in itertools.product(*ranges):
-            terms = Tensor.tabulate(inner, dtype, lambda along, index=index: term(index, along))  # type: ignore[misc]
+            terms = Tensor.tabulate(inner, dtype, partial(term, index))
             sums[index] = reduce(op, terms, range(len(inner))).entries[0]
     memory = allocate(shape, dtype, any(total.varying for total in sums.values()))
     stores = [store(memory, index, total) for index, total in sums.items()]

@@ -1,8 +1,10 @@
 """Sums, extremes and their running forms."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,22 @@ from jaxopt_lite.backends.kernel.regions import (
     along,
     carry,
     for_loop,
+    loop_body,
     reduce_along,
     variable,
 )
+from jaxopt_lite.backends.kernel.state import State
 from jaxopt_lite.backends.kernel.tensor import Tensor, layout_of, positions
 from jaxopt_lite.backends.rules.arithmetic import is_nan
-from jaxopt_lite.backends.rules.registry import RULES, dtype_of, result, rule
+from jaxopt_lite.backends.rules.movement import padded_entry, reshape, section, transpose
+from jaxopt_lite.backends.rules.registry import (
+    dtype_of,
+    result,
+    rule,
+    run_on_scalars,
+    shape_of,
+    zeros,
+)
 
 _OPS = {"sum": "add", "prod": "mul"} | {op: op for op in ("max", "min", "and", "or", "xor")}
 
@@ -50,7 +62,7 @@ def reduce(op: str, x: Tensor, axes: Sequence[int]) -> Tensor:
     kept = [axis for axis in range(len(x.shape)) if axis not in axes]
     shape, neutral = tuple(x.shape[axis] for axis in kept), identity(op, x.dtype)
     if not x.entries:
-        return Tensor.tabulate(shape, x.dtype, lambda _: neutral)
+        return _filled(shape, neutral)
     groups = defaultdict(list)
     for index, entry in zip(positions(x.shape, x.layout), x.entries, strict=True):
         groups[tuple(index[axis] for axis in kept)].append(entry)
@@ -59,6 +71,10 @@ def reduce(op: str, x: Tensor, axes: Sequence[int]) -> Tensor:
     for index in reversed(loops):
         totals = [reduce_along(op, neutral, total, index) for total in totals]
     return _without_axes(x, axes, totals, x.dtype)
+
+
+def _filled(shape: Sequence[int], value: Node) -> Tensor:
+    return Tensor.tabulate(shape, value.dtype, lambda _: value)
 
 
 def _without_axes(x: Tensor, axes: Sequence[int], entries: list[Node], dtype: Any) -> Tensor:
@@ -70,6 +86,46 @@ def _without_axes(x: Tensor, axes: Sequence[int], entries: list[Node], dtype: An
     if tensor.variables and len(tensor.variables) < len(x.variables):
         return Tensor.stored_in(tensor.memory)
     return tensor if layout == layout_of(shape) else Tensor.tabulate(shape, dtype, tensor.at)
+
+
+def _reduce_by(op: str, eqn: JaxprEqn, x: Tensor) -> Tensor:
+    return reduce(op, x, eqn.params["axes"])
+
+
+@rule("reduce")
+def _reduce_by_function(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
+    """Fold several arrays at once, in row-major order."""
+    count, axes, shape = len(operands) // 2, sorted(eqn.params["dimensions"]), shape_of(eqn)
+    arrays, extents = operands[:count], operands[0].shape
+    inits = [_filled(shape, init.entries[0]) for init in operands[count:]]
+    if 0 in extents:
+        return inits
+    order = [*axes, *(axis for axis in range(len(extents)) if axis not in axes)]
+    length = math.prod(extents[axis] for axis in axes)
+    stacks = [reshape(transpose(x, order), (length, *shape)) for x in arrays]
+    with loop_body() as index:
+        state = State(inits, index)
+        both = [*state.current, *(section(stack, 0, index) for stack in stacks)]
+        function = partial(run_on_scalars, eqn.params["jaxpr"])
+        totals = zip(*map(function, *(x.entries for x in both)), strict=True)
+        pairs = zip(inits, totals, strict=True)
+        carries = state.advance([Tensor(shape, x.dtype, x.layout, list(new)) for x, new in pairs])
+    return state.final(for_loop(index, 0, length, carries))
+
+
+def _reduce_windows(op: str, eqn: JaxprEqn, x: Tensor) -> Tensor:
+    p, shape, x = eqn.params, shape_of(eqn), x.reusable()
+    rank, neutral = len(shape), identity(op, x.dtype)
+
+    def term(index: Index) -> Node:
+        source = [
+            index[k] * p["window_strides"][k] + index[rank + k] * p["window_dilation"][k] + -low
+            for k, (low, _) in enumerate(p["padding"])
+        ]
+        return padded_entry(x, source, p["base_dilation"], neutral)
+
+    terms = Tensor.tabulate((*shape, *p["window_dimensions"]), x.dtype, term)
+    return reduce(op, terms, range(rank, 2 * rank))
 
 
 def _extreme_position(op: str, eqn: JaxprEqn, x: Tensor) -> Tensor:
@@ -97,7 +153,7 @@ def _extreme_position(op: str, eqn: JaxprEqn, x: Tensor) -> Tensor:
         return convert(second.result, dtype)
 
     if not x.entries:
-        return result(eqn, lambda _: constant(0, dtype))
+        return zeros(eqn)
     return _without_axes(x, [axis], list(map(search, lines.values())), dtype)
 
 
@@ -130,8 +186,10 @@ def _short_at(x: Tensor, axis: int) -> tuple[Node | None, ...]:
 
 
 for _name, _op in _OPS.items():
-    RULES[f"reduce_{_name}"] = lambda eqn, x, op=_op: reduce(op, x, eqn.params["axes"])
+    rule(f"reduce_{_name}")(partial(_reduce_by, _op))
 for _name in ("sum", "prod", "max", "min"):
-    rule(f"cum{_name}")(lambda eqn, x, op=_OPS[_name]: _running(op, eqn, x))
+    rule(f"cum{_name}")(partial(_running, _OPS[_name]))
+for _name in ("sum", "max", "min"):
+    rule(f"reduce_window_{_name}")(partial(_reduce_windows, _OPS[_name]))
 for _name in ("max", "min"):
-    rule(f"arg{_name}")(lambda eqn, x, op=_name: _extreme_position(op, eqn, x))
+    rule(f"arg{_name}")(partial(_extreme_position, _name))

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_lite.backends.kernel.graph import Node, UnsupportedError, constant
 from jaxopt_lite.backends.kernel.tensor import Tensor
-from jaxopt_lite.core.primitives import has_full_precision, name_of
+from jaxopt_lite.core.primitives import equations, has_full_precision, name_of
 
 Rule = Callable[..., Any]
 """Takes an equation and its operands, and returns a `Tensor` or a list of them."""
@@ -51,6 +51,8 @@ def run(function: Any, operands: Sequence[Tensor]) -> list[Tensor]:
             dtype_of(variable)
         if eqn.params.get("precision") is not None and not has_full_precision(eqn):
             raise UnsupportedError(f"it does not round as {eqn.params['precision']} asks")
+        if eqn.params.get("reduction_order") is not None:
+            raise UnsupportedError("it does not sum in a prescribed order")
         results = RULES[name](eqn, *map(read, eqn.invars))
         values.update(
             zip(eqn.outvars, [results] if isinstance(results, Tensor) else results, strict=True)
@@ -60,6 +62,11 @@ def run(function: Any, operands: Sequence[Tensor]) -> list[Tensor]:
 
 def run_on_scalars(function: Any, *operands: Node) -> list[Node]:
     """Apply a jaxpr whose arguments and results are scalars."""
+    # The operands may run along axes, whose variables an array or a loop in here would use again.
+    for eqn in equations(getattr(function, "jaxpr", function)):
+        has_arrays = any(getattr(atom.aval, "shape", ()) for atom in (*eqn.invars, *eqn.outvars))
+        if has_arrays or name_of(eqn) in ("cond", "scan", "while"):
+            raise UnsupportedError("it combines entries only by arithmetic on scalars")
     return [result.entries[0] for result in run(function, list(map(Tensor.scalar, operands)))]
 
 
@@ -76,9 +83,15 @@ def dtype_of(atom: Any) -> Any:
 
 def shape_of(eqn: JaxprEqn, k: int = 0) -> tuple[int, ...]:
     """Return the shape of one of an equation's results."""
-    return eqn.outvars[k].aval.shape  # type: ignore[attr-defined]
+    aval: Any = eqn.outvars[k].aval
+    return aval.shape
 
 
 def result(eqn: JaxprEqn, entry: Callable[[tuple[Any, ...]], Node], k: int = 0) -> Tensor:
     """Make one of an equation's results from a function of the index."""
     return Tensor.tabulate(shape_of(eqn, k), dtype_of(eqn.outvars[k]), entry)
+
+
+def zeros(eqn: JaxprEqn, k: int = 0) -> Tensor:
+    """Make one of an equation's results of zeros."""
+    return result(eqn, lambda _: constant(0, dtype_of(eqn.outvars[k])), k)
