@@ -176,7 +176,7 @@ def apply(op: str, *arguments: Any) -> Node:
     operands = [a if isinstance(a, Node) else constant(a, dtype) for a in arguments]
     result = BOOL if op in _COMPARISONS else dtype
     if op in _FOLDED and all(operand.op == "constant" for operand in operands):
-        flush = (lambda x: x) if op in ("neg", "abs", "rem") else _flushed
+        flush = (lambda x: x) if op in ("neg", "abs") else _flushed
         with np.errstate(all="ignore"):
             return constant(flush(_FOLDED[op](*(flush(x.data) for x in operands))), result)
     if op in _COMMUTATIVE:
