@@ -47,7 +47,7 @@ def _call_high_level(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
 
 def _needs_x64(eqn: JaxprEqn) -> bool:
     atoms = [*eqn.invars, *eqn.outvars]
-    return jax.config.jax_enable_x64 or any(dtype_of(atom).itemsize == 8 for atom in atoms)
+    return jax.enable_x64.value or any(dtype_of(atom).itemsize == 8 for atom in atoms)
 
 
 @rule("custom_vmap_call")
@@ -112,7 +112,7 @@ def _only_if(taken: Node, tensors: list[Tensor], first: int) -> list[Tensor]:
     return [
         Tensor.stored_in(after(stored[tensor], guarded[stored[tensor]]))
         if tensor in stored
-        else tensor.map(lambda entry: guarded.get(entry, entry))
+        else tensor.map(lambda entry: guarded[entry] if entry in values else entry)
         for tensor in tensors
     ]
 

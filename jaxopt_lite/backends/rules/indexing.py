@@ -141,7 +141,7 @@ def _scatter(eqn: JaxprEqn, x: Tensor, indices: Tensor, updates: Tensor) -> Tens
         new = update if combiner is None else run_on_scalars(combiner, old, update)[0]
         return new if eqn.params["mode"] == _Mode.CLIP else select(inside, new, old)
 
-    def with_window(x: Tensor, which: Sequence[int]) -> Tensor:
+    def with_window(x: Tensor, which: Sequence[Any]) -> Tensor:
         starts, inside = windows.start(which)
 
         def entry(index: Index) -> Node:

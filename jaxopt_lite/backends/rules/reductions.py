@@ -68,8 +68,8 @@ def reduce(op: str, x: Tensor, axes: Sequence[int]) -> Tensor:
         groups[tuple(index[axis] for axis in kept)].append(entry)
     totals = [combine(op, terms) for terms in groups.values()]
     loops = [own for axis, own in enumerate(x.layout) if axis in axes and own is not None]
-    for index in reversed(loops):
-        totals = [reduce_along(op, neutral, total, index) for total in totals]
+    for own in reversed(loops):
+        totals = [reduce_along(op, neutral, total, own) for total in totals]
     return _without_axes(x, axes, totals, x.dtype)
 
 
