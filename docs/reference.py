@@ -18,6 +18,7 @@ _TITLES = {
     "convex": "Convex programs",
     "discrete": "Integer programs",
     "core": "Results and batches",
+    "backends": "Results and batches",
 }
 
 

@@ -109,7 +109,9 @@ def three_workloads():
     for dtype in ("float64", "float32"):
         with jax.enable_x64(dtype == "float64"):
             works = workloads(FITS).items()
-            rows, leads = zip(*(compare(f"{n}, {dtype}", w.astype(dtype)) for n, w in works), strict=True)
+            rows, leads = zip(
+                *(compare(f"{n}, {dtype}", w.astype(dtype)) for n, w in works), strict=True
+            )
         best, plain, equal = np.exp(np.mean(np.log(leads), axis=0))
         yield Row(f"**Three fits, {dtype}**", best, "× the best peer", 7)
         yield from rows

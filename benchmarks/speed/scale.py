@@ -32,10 +32,14 @@ def _fit_peaks():
 def cores():
     with process(1) as one, process(2) as two:
         workers = {1: one, 2: two}
-        times = race({n: Entrant(lambda w=w: w.submit(_fit_peaks).result()) for n, w in workers.items()}, 9)
+        times = race(
+            {n: Entrant(lambda w=w: w.submit(_fit_peaks).result()) for n, w in workers.items()}, 9
+        )
     require(np.array_equal(times[1].answer, times[2].answer), "one core and two")
     seconds = times[2].seconds
-    yield Row("Two cores, plain `vmap`", times[1].seconds / seconds, "× one", 1.7, rate=2**17 / seconds)
+    yield Row(
+        "Two cores, plain `vmap`", times[1].seconds / seconds, "× one", 1.7, rate=2**17 / seconds
+    )
 
 
 def _per_evaluation(problems):
@@ -58,7 +62,9 @@ def points():
     rng, problems = np.random.default_rng(0), []
     for count in POINTS:
         t = np.linspace(-5, 5, count)
-        ys = np.asarray(peak(t, 2, 0.3, 1, 0.2)) + 0.05 * rng.standard_normal((2**21 // count, count))
+        ys = np.asarray(peak(t, 2, 0.3, 1, 0.2)) + 0.05 * rng.standard_normal(
+            (2**21 // count, count)
+        )
         problems.append((peak, t, ys, np.array([1.5, 0, 1.2, 0])))
     seconds, first = _per_evaluation(problems)
     each, work = seconds / POINTS, f"{POINTS[-1]:,} points"

@@ -66,7 +66,14 @@ def constrained(sample=128):
         require(np.allclose(answer[:sample], np.squeeze(peer.answer), atol=1e-5), "HS71")
         lead = (peer.seconds / sample) / (seconds / count)
         work = f"{count:,} Hock-Schittkowski 71"
-        yield Row(work, lead, "× Ipopt", 500 if count > 512 else None, rate=count / seconds, first_call=compile_time)
+        yield Row(
+            work,
+            lead,
+            "× Ipopt",
+            500 if count > 512 else None,
+            rate=count / seconds,
+            first_call=compile_time,
+        )
 
 
 def rosenbrock(x, steepness):

@@ -83,4 +83,6 @@ def _cholesky(gram: Array) -> tuple[Array, Array]:
     identity = jnp.eye(n, dtype=gram.dtype)
     inverse = jax.vmap(back_substitute, (None, 1), 1)(factor[:, :n], identity)
     is_regular = jnp.all(jnp.diagonal(factor) > 0)
-    return factor, is_regular & (jnp.sum(jnp.triu(inverse) ** 2) < jnp.finfo(gram.dtype).eps ** -0.6)
+    return factor, is_regular & (
+        jnp.sum(jnp.triu(inverse) ** 2) < jnp.finfo(gram.dtype).eps ** -0.6
+    )

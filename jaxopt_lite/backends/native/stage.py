@@ -132,7 +132,9 @@ class _Writer:
 
     def as_number(self, flags: str) -> str:
         lanes, emit = self.storage.lanes, self.function.emit
-        return emit(f"zext i{lanes} {emit(f'bitcast {self.vector.bits(flags)} to i{lanes}')} to i64")
+        return emit(
+            f"zext i{lanes} {emit(f'bitcast {self.vector.bits(flags)} to i{lanes}')} to i64"
+        )
 
     def load(self, node: Node) -> str:
         memory, *index = node.operands
