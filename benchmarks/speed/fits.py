@@ -86,7 +86,7 @@ def tuned(peer, work, least):
 
 
 def compare(name, work):
-    """Return a row, and our leads by default over the best and the plain peer, and at equal cost."""
+    """Return a row, and our leads over the best peer and the plain one, and at equal cost."""
     entrants = {"default": compiled(jax.vmap(from_start(ours, work, None)), work.ys)}
     least = costs(work, entrants["default"].run())
     tol, _ = loosest(ours, work, least)

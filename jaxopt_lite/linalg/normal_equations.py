@@ -22,7 +22,7 @@ from jaxopt_lite.linalg.gram_schmidt import (
 
 
 def _differentiated_as(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Take a function's derivatives from `exact`, so that a failed attempt leaves no NaN in them."""
+    """Take a function's derivatives from `exact`, so that a failed attempt leaves them finite."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         wrapped = jax.custom_jvp(function)
@@ -39,7 +39,7 @@ def _by_qr(columns: Array, _ceiling: Array) -> tuple[Array, Array]:
 @_differentiated_as(_by_qr)
 def factor_columns(columns: Array, ceiling: Array) -> tuple[Array, Array]:
     """Return what `normalised_factor` does. The factor may be poor if `|b|` exceeds `ceiling`."""
-    gram = lax.dot_general(columns, columns, ((1, 1), ((), ())))
+    gram = lax.dot_general(columns, columns, (((1,), (1,)), ((), ())))
     squares = jnp.diagonal(gram)
     norms, info = jnp.sqrt(squares), jnp.finfo(gram.dtype)
     inverse = 1 / norms
@@ -56,7 +56,7 @@ def damped_factor(factor: Array, diagonal: Array) -> Array:
 
 @_differentiated_as(with_diagonal)
 def _damped_factor(factor: Array, diagonal: Array) -> Array:
-    gram = lax.dot_general(factor, factor, ((0, 0), ((), ())))
+    gram = lax.dot_general(factor, factor, (((0,), (0,)), ((), ())))
     gram += jnp.diag(jnp.append(diagonal**2, 0))
     norms = jnp.append(jnp.sqrt(jnp.diagonal(gram)[:-1]), 1)
     scaled, accurate = _cholesky(gram / (norms[:, None] * norms[None, :]))
@@ -64,10 +64,10 @@ def _damped_factor(factor: Array, diagonal: Array) -> Array:
 
 
 def _cholesky(gram: Array) -> tuple[Array, Array]:
-    """Return the rows `[R c]` of `[A b] = QR`, for columns of `A` of norm 1, and if they are accurate.
+    """Return the first rows of R in `[A b] = QR`, and whether they are accurate.
 
-    The relative error is about `eps |R^-1|^2` (Higham, Accuracy and Stability of Numerical
-    Algorithms, 2002, section 20.4). Up to `eps^0.4` it slows no iteration.
+    For columns of `A` of norm 1 the relative error is about `eps |R^-1|^2`. Up to `eps^0.4` it
+    slows no iteration.
     """
     n = len(gram) - 1
     if n <= UNROLLED:

@@ -74,6 +74,9 @@ class Node:
     """
 
     __slots__ = ("cost", "data", "dtype", "free", "op", "operands", "serial", "varying")
+    free: int
+    varying: bool
+    cost: int
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the operators here
 
     def __init__(self, op: str, dtype: Any, operands: tuple["Node", ...] = (), data: Any = None):
@@ -140,7 +143,7 @@ def constant(value: Any, dtype: Any) -> Node:
 
 _COMPARISONS = frozenset({"eq", "ne", "lt", "le"})
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne", "min", "max"})
-_FOLDED = {
+_FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -94,7 +94,7 @@ def while_loop(index: Node, condition: Node, carries: Sequence[Carry]) -> Node:
 
 
 def when(condition: Node, values: Sequence[Node]) -> list[Node]:
-    """Return `values`, computed only if `condition` holds in a lane, and valid only where it does."""
+    """Return `values`, computed if `condition` holds in any lane, and valid where it does."""
     carries = [Carry(value) for value in values]
     _close("when", (condition,), Region(None, carries))
     return [carried.result for carried in carries]

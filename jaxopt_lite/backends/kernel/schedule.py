@@ -1,13 +1,14 @@
 """From a graph to statements: which node is computed in which block, and in what order.
 
-A node goes to the outermost block that has its variables, unless only a branch needs it. Loops along
-one axis fuse if neither needs the other. What a later loop would compute again, the first one stores.
+A node goes to the outermost block that has its variables, unless only a branch needs it. Loops
+along one axis fuse if neither needs the other. What a later loop would compute again, the first
+one stores.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 from jaxopt_lite.backends.kernel.graph import CHEAP, Node, apply, constant, current_graph
 from jaxopt_lite.backends.kernel.memory import allocate, load, store
@@ -94,19 +95,16 @@ class _Scheduler:
     def _extend(self, roots: Sequence[Node], bound: int, earlier: _Earlier) -> tuple[Block, set]:
         """Do what `block` does, and leave the nodes available."""
         members, reloaded = self._members(roots, bound, earlier)
-        ordered = self._ordered(roots, members, reloaded)
+        groups = self._ordered(roots, members, reloaded)
         self.available.update(members)
         block: Block = []
-        for (_, axis), group in groupby(ordered, lambda pair: pair[0]):
-            nodes = [node for _, node in group]
-            if axis >= 0:
-                block.append(self._for(nodes, bound, earlier))
-                continue
-            for node in nodes:
-                if node in reloaded:
-                    block.append(self._reload(node, earlier[node]))
-                elif node.op not in _SILENT:
-                    block.append(self._statement(node, bound, earlier))
+        for group in groups:
+            if group[0] in reloaded:
+                block.append(self._reload(group[0], earlier[group[0]]))
+            elif self._fuses(group[0]):
+                block.append(self._for(group, bound, earlier))
+            elif group[0].op not in _SILENT:
+                block.append(self._statement(group[0], bound, earlier))
         for node in members - reloaded:
             if node.cost > CHEAP and _is_worth_storing(node):
                 earlier[node] = _Computed(block)
@@ -130,28 +128,44 @@ class _Scheduler:
                 pending += self.inputs(node)
         return members, reloaded
 
-    def _ordered(
-        self, roots: Sequence[Node], members: set[Node], reloaded: set[Node]
-    ) -> list[tuple[tuple[int, int], Node]]:
-        """Sort by the number of loops along axes that must come before, and then by axis."""
-        levels: dict[Node, int] = {}
-        ordered = []
+    def _ordered(self, roots: Sequence[Node], members: set, reloaded: set) -> list[list[Node]]:
+        """Return the members in order, each alone but for the loops that fuse.
+
+        Loops come as early as they can, so that many fuse. All else comes as late as it can, so
+        that few values wait in registers.
+        """
+        levels, loops = dict[Node, int](), defaultdict(list)
+        for node, needed in self._walk(roots, reloaded, set()):
+            levels[node] = max([levels.get(n, 0) for n in needed], default=0)
+            if node in members and self._fuses(node):
+                loops[levels[node], node.data.index.serial].append(node)
+                levels[node] += 1
+        ordered, done = [], set[Node]()
+        for group in [*(loops[key] for key in sorted(loops)), []]:
+            walk = self._walk(group or roots, reloaded, done)
+            ordered += [[n] for n, _ in walk if n in members and not self._fuses(n)]
+            ordered += [group] if group else []
+        return ordered
+
+    def _walk(
+        self, roots: Sequence[Node], reloaded: set[Node], done: set[Node]
+    ) -> Iterator[tuple[Node, Sequence[Node]]]:
+        """Yield each node that is yet to be computed, after and with those that it needs."""
         pending: list[tuple[Node, Sequence[Node] | None]] = [(n, None) for n in reversed(roots)]
         while pending:
             node, needed = pending.pop()
-            if node in levels or node in self.available:
+            if node in done or node in self.available:
                 continue
             if needed is None:
                 needed = () if node in reloaded else self.inputs(node)
                 pending.append((node, needed))
-                pending += [(n, None) for n in reversed(needed) if n not in levels]
-                continue
-            level = levels[node] = max([levels.get(n, 0) for n in needed], default=0)
-            if node in members:
-                fuses = node.op == "for" and bool(node.data.index.free & self.graph.along_axes)
-                ordered.append(((level, node.data.index.serial if fuses else -1), node))
-                levels[node] += fuses
-        return sorted(ordered, key=lambda pair: pair[0])
+                pending += [(n, None) for n in reversed(needed) if n not in done]
+            else:
+                done.add(node)
+                yield node, needed
+
+    def _fuses(self, node: Node) -> bool:
+        return node.op == "for" and bool(node.data.index.free & self.graph.along_axes)
 
     def _statement(self, node: Node, bound: int, earlier: _Earlier) -> Node | For | While | When:
         if node.op == "for":

@@ -73,7 +73,8 @@ class Instructions:
         self, emit: Callable[[str], str], declarations: dict[str, None], vectors: Vectors | None
     ) -> None:
         self.emit, self.declarations = emit, declarations
-        self.lanes, self._flag_bits = vectors or (None, 1)
+        self.lanes = vectors.lanes if vectors else None
+        self._flag_bits = vectors.flag_bits if vectors else 1
 
     def element(self, dtype: Any) -> str:
         """Return the type of one lane of a value."""

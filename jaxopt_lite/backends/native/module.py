@@ -1,5 +1,7 @@
 """A whole kernel as an LLVM module. `runtime.ll` calls it through the table `@kernel`."""
 
+from collections.abc import Sequence
+
 from jaxopt_lite.backends.batch import Axes
 from jaxopt_lite.backends.kernel.graph import UnsupportedError
 from jaxopt_lite.backends.kernel.memory import Buffer
@@ -38,13 +40,13 @@ def module_text(kernel: Kernel, axes: Axes, vectors: Vectors) -> str:
             *storage.tables,
             *functions,
             f"@kernel = constant {{{kinds}}} {{{', '.join(table)}}}",
-            'attributes #0 = { nounwind "min-legal-vector-width"="512" }',
+            'attributes #0 = { nounwind alignstack=64 "min-legal-vector-width"="512" }',
         ]
     )
 
 
 def _transfer(
-    name: str, arrays: list[tuple[int, Buffer, tuple[bool, ...]]], storage: Storage
+    name: str, arrays: Sequence[tuple[int, Buffer, tuple[bool, ...]]], storage: Storage
 ) -> str:
     """Define the copy of one problem's row of each array to its lane, or back by `deliver`."""
     function = Function()
