@@ -91,7 +91,7 @@ def descend(
     model, box, shifts = here.model, here.box, search.shifts
     live = here.live_slope(y)
     slope = lax.stop_gradient(live)
-    room = jnp.where(slope > 0, model.x - box.lower, box.upper - model.x)
+    room = box.room(model.x, slope)
     free = room > jnp.finfo(room.dtype).eps ** 2 * here.scales.unit
     walls = jnp.where(free, safe_divide(jnp.abs(slope), room), 0)
     if here.problem.matrix_free:

@@ -75,7 +75,7 @@ def _errors(here: Position, tol: Array, size: Array) -> Errors:
     terms += _BACKGROUND * safe_divide(jnp.max(terms * size), longest)
     force = safe_divide(jnp.abs(slope), terms)
     # What pushes a variable against a bound that it has reached is that bound's multiplier.
-    room = jnp.where(slope > 0, model.x - box.lower, box.upper - model.x)
+    room = box.room(model.x, slope)
     distance = jnp.where(jnp.isfinite(room), _share(room, _INDIRECT * size), jnp.inf)
 
     rows = products.push_size(size)

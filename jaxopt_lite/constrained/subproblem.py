@@ -172,6 +172,6 @@ def _against_bounds(here: Position) -> tuple[Array, Array]:
     """Return the Lagrangian's gradient, and the room beyond rounding in the way it pushes."""
     model = here.model
     slope = model.gradient + here.products.pull(model.y)
-    room = jnp.where(slope > 0, model.x - here.box.lower, here.box.upper - model.x)
+    room = here.box.room(model.x, slope)
     noise = ROUNDINGS * jnp.finfo(room.dtype).eps * here.scales.unit
     return slope, jnp.maximum(room - noise, 0)

@@ -37,6 +37,10 @@ class Box(NamedTuple):
         """Say whether the box holds a finite point."""
         return jnp.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf))
 
+    def room(self, x: Array, gradient: Array) -> Array:
+        """Return how far each variable can go downhill before it meets its bound."""
+        return jnp.where(gradient > 0, x - self.lower, self.upper - x)
+
     def binding(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """Say which lower and which upper bounds hold `x` back from descending."""
         fixed = self.lower == self.upper

@@ -81,20 +81,20 @@ class Code:
     @cached_property
     def forward(self) -> bool:
         """Whether forward mode works. It does not through a `custom_vjp`."""
-        return not self.primitives & _ONE_WAY or self._derivative(_forward) is not None
+        return not self.primitives & _ONE_WAY or self._differentiates(_forward)
 
     @cached_property
     def reverse(self) -> bool:
         """Whether reverse mode works. It does not through a `while_loop`."""
-        return not self.primitives & _ONE_WAY or self._derivative(_reverse) is not None
+        return not self.primitives & _ONE_WAY or self._differentiates(_reverse)
 
     @property
     def has_hessian(self) -> bool:
         """Whether forward mode passes through the gradient, as it may not with a custom rule."""
         return not self.primitives & CUSTOM_RULES or _has_hessian(self)
 
-    def _derivative(self, mode: Callable[..., Any]) -> Any:
-        """Trace a derivative in the floating-point arguments; `None` if JAX refuses."""
+    def _differentiates(self, mode: Callable[..., Any]) -> bool:
+        """Say whether JAX can take this derivative in the floating-point arguments."""
 
         def differentiate(consts: list[Any], args: list[Any]) -> Any:
             def run(floats: list[Any]) -> list[Any]:
@@ -108,8 +108,8 @@ class Code:
         try:
             derivative = jax.make_jaxpr(lambda *a: differentiate(*varying(a)))(consts, args)
         except Exception:  # a user's rule may refuse with any error, which shows where it is used
-            return None
-        return None if _UNDEFINED_TANGENTS & {*primitive_names(derivative.jaxpr)} else derivative
+            return False
+        return _UNDEFINED_TANGENTS.isdisjoint(primitive_names(derivative.jaxpr))
 
 
 @register_dataclass
@@ -154,7 +154,7 @@ class Program:
 @lru_cache(maxsize=_CACHED_CODES)
 def _has_hessian(code: Code) -> bool:
     first = _reverse if code.reverse else _forward
-    return code._derivative(lambda f, x: _forward(partial(first, f), x)) is not None
+    return code._differentiates(lambda f, x: _forward(partial(first, f), x))
 
 
 @lru_cache(maxsize=_CACHED_CODES)

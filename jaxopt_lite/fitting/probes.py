@@ -75,8 +75,7 @@ class Probes(NamedTuple):
     def accepts(self, problem: LeastSquares, model: LinearModel, probe: LinearModel) -> Array:
         """Say whether a step in one variable, from `probe`, promises less cost than `model` has."""
         assert problem.box is not None
-        slope, x = jnp.abs(probe.cosines), probe.x
-        room = jnp.where(probe.cosines > 0, x - problem.box.lower, problem.box.upper - x)
+        slope, room = jnp.abs(probe.cosines), problem.box.room(probe.x, probe.cosines)
         limit = probe.to_normalised(jnp.minimum(room, _span(problem, self.reach)))
         step = jnp.minimum(slope, limit)
         promise = jnp.max(step * (2 * slope - step)) * safe_divide(probe.length, model.length) ** 2

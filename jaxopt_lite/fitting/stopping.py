@@ -84,5 +84,5 @@ def is_stationary_at_stall(
     bracketed = vanished & (model.cosines * neighbour.cosines < 0)
     if problem.box is None:
         return jnp.all(small | bracketed)
-    room = jnp.where(model.cosines > 0, model.x - problem.box.lower, problem.box.upper - model.x)
+    room = problem.box.room(model.x, model.cosines)
     return jnp.all(small | bracketed | (cosines * model.to_normalised(room) <= resolution))
