@@ -156,19 +156,23 @@ class FittingMethod(Method):
             lambda: is_stationary_at_stall(problem, model, neighbour, scale, resolution),
             converged,
         )
-        restraint = restrained(state.model, state.trial)
-        culprits = misleading(state.model, tried) & (restraint > 2 * scale)
-        culprits &= stalled & ~converged & (idle < _PATIENCE)
-        scale = jnp.where(culprits, restraint, scale)
+
+        def restrain() -> tuple[Array, Array]:
+            restraint = restrained(state.model, state.trial)
+            culprits = misleading(state.model, tried) & (restraint > 2 * scale)
+            return jnp.where(culprits, restraint, scale), culprits.any()
+
+        is_stuck = stalled & ~converged & (idle < _PATIENCE)
+        scale, misled = when(is_stuck, restrain, (scale, jnp.asarray(False)))
         status = first_status(
             (first & ~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),
-            ((stalled & ~culprits.any()) | is_flat(problem, model), Status.STALLED),
+            ((stalled & ~misled) | is_flat(problem, model), Status.STALLED),
         )
 
-        afresh = first | probing | culprits.any()
+        afresh = first | probing | misled
         control = select(afresh, self.first_control(problem.dtype), self.adapt(state.control, gain))
-        position = Position(problem, model, scale, free, state.on_plateau | culprits.any())
+        position = Position(problem, model, scale, free, state.on_plateau | misled)
         direction, control = self.propose(position, control)
         proposal, predicted = position.arrive(direction)
         if probes is not None:

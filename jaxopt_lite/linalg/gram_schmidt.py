@@ -103,8 +103,8 @@ def with_diagonal(factor: Array, diagonal: Array) -> Array:
         square = products[0] + diagonal[k] ** 2
         dependent = square <= (_DEPENDENT * jnp.finfo(factor.dtype).eps) ** 2
         pivot = jnp.sqrt(jnp.where(dependent, 1, square))
-        row = jnp.where(dependent, 0, products[1:] / pivot)
-        shift = (top[1:] + row) / (top[0] + pivot)
+        row = jnp.where(dependent, 0, products[1:] * (1 / pivot))
+        shift = (top[1:] + row) * (1 / (top[0] + pivot))
         below = jnp.concatenate(
             [below[:, 1:] - below[:, :1] * shift[None, :], -diagonal[k] * shift[None, :]]
         )

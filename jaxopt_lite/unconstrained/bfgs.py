@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.control import select
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linesearch import StrongWolfe
 from jaxopt_lite.linesearch.rule import LineSearch
@@ -49,23 +50,23 @@ class BFGS(Descent):
         """Update the inverse Hessian. The first move also sets the matrix to update."""
         step, turn = position.move.step, position.move.turn
         rate = gradient_rate(position, jnp.zeros_like(position.gain))
-        start = jnp.where(
-            memory[0, 0] == 0, jnp.diag(rate * position.scale * position.scale), memory
-        )
-        learned = jnp.where(
-            position.moved & (step @ turn > 0), bfgs_update(start, step, turn), memory
-        )
+        updates = position.moved & (step @ turn > 0)
+        # Conditions act on vectors, so that the matrix takes one pass to read and one to update.
+        first = jnp.where(updates & (memory[0, 0] == 0), rate * position.scale * position.scale, 0)
+        u, v = select(updates, bfgs_factors(memory @ turn + first * turn, step, turn), (0, 0))
+        learned = memory + jnp.diag(first) + (jnp.outer(u, v) + jnp.outer(v, u))
         return jnp.where(position.anew, 0, learned)
 
     def direction(self, position: Position, memory: Array, last: Line) -> Array:
         """Return the quasi-Newton step."""
         first = -last.rate * position.scale * (position.scale * position.gradient)
-        return jnp.where(memory[0, 0] == 0, first, -memory @ position.gradient)
+        return jnp.where(memory[0, 0] == 0, first, -(memory @ position.gradient))
 
 
-def bfgs_update(inverse: Array, step: Array, turn: Array) -> Array:
-    """Return the nearest symmetric matrix that maps `turn` to `step`, given `step @ turn > 0`."""
+def bfgs_factors(image: Array, step: Array, turn: Array) -> tuple[Array, Array]:
+    """Return `u` and `v` such that `H + u v' + v u'` maps `turn` to `step`, as near `H` as can be.
+
+    `image` is `H @ turn`, and `step @ turn` has to be positive.
+    """
     curvature = jnp.where(step @ turn > 0, step @ turn, 1)
-    image = inverse @ turn
-    half = jnp.outer(step / curvature, (1 + turn @ image / curvature) * step / 2 - image)
-    return inverse + (half + half.T)
+    return step / curvature, (1 + turn @ image / curvature) * step / 2 - image

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
-from jaxopt_lite.unconstrained.bfgs import bfgs_update
+from jaxopt_lite.unconstrained.bfgs import bfgs_factors
 
 PURE = {"line_search": jl.FixedStep(), "safeguard": None}
 
@@ -98,7 +98,8 @@ def test_bfgs_update_stays_definite_and_meets_the_secant_equation():
     rng, inverse = np.random.default_rng(0), np.eye(4)
     for step, turn in rng.normal(size=(6, 2, 4)):
         turn *= np.sign(step @ turn)
-        inverse = np.asarray(jax.jit(bfgs_update)(inverse, step, turn))
+        u, v = bfgs_factors(inverse @ turn, step, turn)
+        inverse = inverse + np.outer(u, v) + np.outer(v, u)
         assert_allclose(inverse @ turn, step, rtol=1e-6)
         assert np.linalg.eigvalsh(inverse)[0] > 0
 

@@ -233,11 +233,11 @@ def _given(condition: Node, side: int, node: Node, depth: int = 2) -> Node:
     """Simplify a node for the lanes that take one side of `condition`.
 
     A guard such as `where(x == 0, 0, 1 / where(x == 0, 1, x))` has its inner `where` only for the
-    sake of derivatives, which are taken by now.
+    sake of derivatives, which are taken by now. Of integers it keeps the processor from a trap.
     """
     if node.op == "select" and node.operands[0] is condition:
         return node.operands[side]
-    if node.op not in ("div", "sqrt") or not depth:
+    if node.op not in ("div", "sqrt") or node.dtype.kind != "f" or not depth:
         return node
     operands = tuple(_given(condition, side, operand, depth - 1) for operand in node.operands)
     return node if operands == node.operands else apply(node.op, *operands)

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 
 from jaxopt_lite.backends.kernel.graph import INDEX, Node, apply, constant, current_graph
 
+SUMS = 12
+"""How many sums one loop keeps in registers. With the factors of a 3 by 4 block they fill AVX2's."""
+
 
 @dataclass(eq=False)
 class Carry:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from jaxopt_lite.backends.kernel.graph import CHEAP, Node, apply, constant, current_graph
 from jaxopt_lite.backends.kernel.memory import allocate, load, store
 from jaxopt_lite.backends.kernel.program import Block, For, Reload, When, While
-from jaxopt_lite.backends.kernel.regions import Carry, along, carry, inputs, variable
+from jaxopt_lite.backends.kernel.regions import SUMS, Carry, along, carry, inputs, variable
 
 # These only order other nodes, or get their value from the statement that they belong to.
 _SILENT = frozenset({"constant", "current", "index", "join", "memory", "result"})
@@ -141,7 +141,7 @@ class _Scheduler:
                 loops[levels[node], node.data.index.serial].append(node)
                 levels[node] += 1
         ordered, done = [], set[Node]()
-        for group in [*(loops[key] for key in sorted(loops)), []]:
+        for group in [*(part for key in sorted(loops) for part in _fitting(loops[key])), []]:
             walk = self._walk(group or roots, reloaded, done)
             ordered += [[n] for n, _ in walk if n in members and not self._fuses(n)]
             ordered += [group] if group else []
@@ -207,6 +207,19 @@ class _Scheduler:
             computed.block.append(self._store(node, computed))
         assert computed.memory is not None
         return Reload(node, load(computed.memory, tuple(self._axes(node))))
+
+
+def _fitting(loops: list[Node]) -> list[list[Node]]:
+    """Split loops that could fuse, if their sums overflow the registers and share only loads."""
+    carries = [carried for loop in loops for carried in loop.data.carries]
+    if not all(c.is_sum and _term(c).cost <= 3 * CHEAP for c in carries):
+        return [loops]
+    size = math.ceil(len(loops) / math.ceil(len(loops) / SUMS))
+    return [loops[k : k + size] for k in range(0, len(loops), size)]
+
+
+def _term(total: Carry) -> Node:
+    return next((x for x in total.next.operands if x is not total.current), total.next)
 
 
 def _is_worth_storing(node: Node) -> bool:

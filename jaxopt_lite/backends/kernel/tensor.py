@@ -23,9 +23,8 @@ Layout = tuple[Node | None, ...]
 
 SHORT = 9
 """The longest axis that is written out."""
-import os
 
-MANY = int(os.environ.get("MANY", 48))
+MANY = 48
 """The most entries that are written out. Beyond, the longest axes count as long."""
 
 

@@ -76,6 +76,11 @@ class Instructions:
         self.lanes = vectors.lanes if vectors else None
         self._flag_bits = vectors.flag_bits if vectors else 1
 
+    @property
+    def has_wide_flags(self) -> bool:
+        """Whether a flag fills its lane."""
+        return self._flag_bits > 1
+
     def element(self, dtype: Any) -> str:
         """Return the type of one lane of a value."""
         return f"i{self._flag_bits}" if dtype == BOOL else element_type(dtype)
@@ -94,19 +99,21 @@ class Instructions:
 
     def flags(self, bits: str) -> str:
         """Return single bits as flags."""
-        if self._flag_bits == 1:
+        if not self.has_wide_flags:
             return bits
         return self.emit(f"sext {self._of('i1')} {bits} to {self.type(BOOL)}")
 
     def bits(self, flags: str) -> str:
         """Return flags as single bits, with their type."""
-        if self._flag_bits > 1:
+        if self.has_wide_flags:
             flags = self.emit(f"icmp slt {self.type(BOOL)} {flags}, zeroinitializer")
         return f"{self._of('i1')} {flags}"
 
     def compute(self, node: Node, values: list[str]) -> str:
         """Compute a node from the values of its operands."""
         op, dtype = node.op, node.operands[0].dtype
+        if op == "select" and self._is_masking(node):
+            return self._masked(node, *values)
         if op == "select":
             return self._select(self.bits(values[0]), self.type(node.dtype), *values[1:])
         if op in ("min", "max") and dtype.kind == "f":
@@ -218,6 +225,19 @@ class Instructions:
         kind = self.type(dtype)
         arguments = [(kind, value) for value in values]
         return self.call(f"llvm.{name}.{self.suffix(dtype)}", kind, *arguments, *more)
+
+    def _is_masking(self, select: Node) -> bool:
+        """Say whether it chooses between a value and 0, by flags as wide as these."""
+        has_zero = any(x.is_constant(0) and not np.signbit(x.data) for x in select.operands[1:])
+        return has_zero and self._flag_bits == 8 * select.dtype.itemsize
+
+    def _masked(self, select: Node, flags: str, a: str, b: str) -> str:
+        """Choose by an `and`. LLVM would first compare the flags, not knowing that they are full."""
+        kind, wide, other = self.type(select.dtype), self.type(BOOL), select.operands[2]
+        if not other.is_constant(0) or np.signbit(other.data):
+            flags, a = self._integer("not", BOOL, flags), b
+        bits = self.emit(f"and {wide} {flags}, {self.emit(f'bitcast {kind} {a} to {wide}')}")
+        return self.emit(f"bitcast {wide} {bits} to {kind}")
 
     def _select(self, condition: str, kind: str, a: str, b: str) -> str:
         return self.emit(f"select {condition}, {kind} {a}, {kind} {b}")

@@ -1,6 +1,5 @@
 """From a lane to the call of its kernel."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,12 +41,8 @@ def generate(lane: Lane, axes: Axes, is_batch: bool, processor: Processor) -> tu
     """Return the LLVM module of a lane, and how many problems are worth a thread."""
     floats = filter(holds_floats, [*lane.inputs, *lane.outputs])
     width = max((variable.aval.dtype.itemsize for variable in floats), default=4)
-    lanes = (
-        int(os.environ.get("LX", 1)) * processor.vector_bytes // max(width, 4) if is_batch else 1
-    )
-    flag_bits = (
-        1 if processor.has_mask_registers or not is_batch or os.environ.get("I1") else 8 * width
-    )
+    lanes = processor.vector_bytes // max(width, 4) if is_batch else 1
+    flag_bits = 1 if processor.has_mask_registers or not is_batch else 8 * width
     with new_graph():
         kernel = translate(lane, [any(mapped) or not is_batch for mapped in axes])
         text = module_text(kernel, axes, Vectors(lanes, flag_bits))

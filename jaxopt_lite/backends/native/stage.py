@@ -9,7 +9,10 @@ from jaxopt_lite.backends.kernel.graph import BOOL, INDEX, Node
 from jaxopt_lite.backends.kernel.program import Block, For, Reload, Stage, When, While
 from jaxopt_lite.backends.native.function import Function
 from jaxopt_lite.backends.native.instructions import Instructions
+from jaxopt_lite.backends.native.interleaving import has_remainder, turns
 from jaxopt_lite.backends.native.storage import Storage, stored_type
+
+_Typed = list[tuple[str, str]]
 
 
 def stage_function(name: str, stage: Stage, storage: Storage, declarations: dict[str, None]) -> str:
@@ -76,17 +79,42 @@ class _Writer:
             self.names[node] = self.form(node.varying).compute(node, values)
 
     def for_loop(self, loop: For) -> None:
+        inits, together = [("i32", self.value(loop.start, False)), *self.inits(loop)], turns(loop)
+        if together > 1:
+            inits = self.repeat(loop, inits, together)
+        if together == 1 or has_remainder(loop, together):
+            inits = self.repeat(loop, inits, 1)
+        self.names.update(
+            {c.result: name for c, (_, name) in zip(loop.carries, inits[1:], strict=True)}
+        )
+
+    def repeat(self, loop: For, inits: _Typed, together: int) -> _Typed:
+        """Take so many turns at a time while they fit. Return the last index and carries."""
         function, end = self.function, self.function.name("end")
-        inits = [("i32", self.value(loop.start, False)), *self.inits(loop)]
-        stop = self.value(loop.stop, False)
+        stop = function.emit(f"sub nsw i32 {self.value(loop.stop, False)}, {together - 1}")
         with function.loop(inits) as ((index, *names), following):
             self.names[loop.variable] = index
             self.names.update(zip((c.current for c in loop.carries), names, strict=True))
             with function.branch(function.emit(f"icmp slt i32 {index}, {stop}"), end):
-                self.block(loop.body)
-                following += [function.emit(f"add nsw i32 {index}, 1"), *self.nexts(loop)]
+                if together == 1:
+                    self.block(loop.body)
+                else:
+                    self.interleave(loop, together)
+                following += [function.emit(f"add nsw i32 {index}, {together}"), *self.nexts(loop)]
         function.start(end)
-        self.names.update(zip((c.result for c in loop.carries), names, strict=True))
+        return [(kind, name) for (kind, _), name in zip(inits, [index, *names], strict=True)]
+
+    def interleave(self, loop: For, together: int) -> None:
+        """Write each statement for several turns before the next. Sums keep their order."""
+        first = self.names[loop.variable]
+        indices = [self.function.emit(f"add nsw i32 {first}, {k}") for k in range(together)]
+        copies = [self.names | {loop.variable: index} for index in indices]
+        currents = {carried.next: carried.current for carried in loop.carries}
+        for statement in loop.body:
+            for k, self.names in enumerate(copies):
+                if k and statement in currents:
+                    self.names[currents[statement]] = copies[k - 1][statement]
+                self.block([statement])
 
     def while_loop(self, loop: While) -> None:
         function, end, outer = self.function, self.function.name("end"), self.mask
@@ -115,7 +143,7 @@ class _Writer:
             )
         self.mask = outer
 
-    def inits(self, loop: For | While) -> list[tuple[str, str]]:
+    def inits(self, loop: For | While) -> _Typed:
         pairs = [(c.init, c.current.varying) for c in loop.carries]
         return [(self.form(v).type(init.dtype), self.value(init, v)) for init, v in pairs]
 
@@ -161,9 +189,11 @@ class _Writer:
             form.call(name, "void", (kind, value), *self.everywhere(address, dtype))
         else:
             alignment = self.storage.alignment(memory.data.buffer)
-            self.function.lines.append(f"store {kind} {value}, ptr {address}, align {alignment}")
+            # LLVM would make a masked store of it, which takes AMD's AVX2 over ten times as long.
+            how = "store volatile" if node.op == "select" and form.has_wide_flags else "store"
+            self.function.lines.append(f"{how} {kind} {value}, ptr {address}, align {alignment}")
 
-    def everywhere(self, addresses: str, dtype: Any) -> list[tuple[str, str]]:
+    def everywhere(self, addresses: str, dtype: Any) -> _Typed:
         """Return the arguments with which a gather or a scatter serves every lane."""
         return [
             (f"<{self.storage.lanes} x ptr>", addresses),

@@ -11,15 +11,12 @@ from jax.extend.core import JaxprEqn
 
 from jaxopt_lite.backends.kernel.graph import BOOL, INDEX, Node, apply, constant
 from jaxopt_lite.backends.kernel.memory import Index, after, allocate, join, store
-from jaxopt_lite.backends.kernel.regions import Carry, for_loop, loop_body
+from jaxopt_lite.backends.kernel.regions import SUMS, Carry, for_loop, loop_body
 from jaxopt_lite.backends.kernel.tensor import Shape, Tensor, layout_of
 from jaxopt_lite.backends.rules.arithmetic import converted
 from jaxopt_lite.backends.rules.movement import padded_entry
 from jaxopt_lite.backends.rules.reductions import reduce
 from jaxopt_lite.backends.rules.registry import rule, shape_of
-
-# Sums that one loop keeps in registers. With the factors of a 3 by 4 block they fill AVX2's 16.
-_SUMS = 12
 
 _Term = Callable[[Index, Index], Node]
 
@@ -129,7 +126,7 @@ def _block_sizes(shape: Shape) -> list[int]:
 
     def work(sizes: tuple[int, ...]) -> float:
         blocks = math.prod(-(-extent // size) for extent, size in zip(shape, sizes, strict=True))
-        return blocks * (max(math.prod(sizes), _SUMS / 2) + sum(sizes) / 2)
+        return blocks * (max(math.prod(sizes), SUMS / 2) + sum(sizes) / 2)
 
-    options = itertools.product(*(range(1, min(extent, _SUMS) + 1) for extent in shape))
-    return list(min((sizes for sizes in options if math.prod(sizes) <= _SUMS), key=work))
+    options = itertools.product(*(range(1, min(extent, SUMS) + 1) for extent in shape))
+    return list(min((sizes for sizes in options if math.prod(sizes) <= SUMS), key=work))

@@ -94,6 +94,10 @@ def _reciprocal_power(n: float, _: Operation, active: Any, y: Array, x: Array) -
     return [lambda dx: _finite(y, active & (x == 0)) * (n * _inverse(active, x) * dx)]
 
 
+def _square(_: Operation, active: Any, y: Array, x: Array) -> list[Term]:
+    return [lambda dx: jnp.where(jnp.isfinite(y), 2 * x, 0) * dx]
+
+
 def _square_root(_: Operation, active: Any, y: Array, x: Array) -> list[Term]:
     return [lambda dx: dx * (0.5 * _inverse(active, y))]
 
@@ -136,12 +140,13 @@ STEEP = names("cosh exp exp2 expm1 integer_pow pow reciprocal_pow sinh")
 SATURATING = names("atan atan2 div erf erfc exp exp2 expm1 logistic pow reciprocal_pow rsqrt tanh")
 """Operations that have a finite limit at infinity."""
 
-_GENERAL = SINGULAR | STEEP | SATURATING | {"asinh", "cos", "sin", "square", "tan"}
+_GENERAL = SINGULAR | STEEP | SATURATING | {"asinh", "cos", "sin", "tan"}
 _RULES: dict[str, Rule] = dict.fromkeys(_GENERAL, _general) | {
     "mul": _product,
     "div": _quotient,
     "pow": _power,
     "rsqrt": partial(_reciprocal_power, -0.5),
+    "square": _square,
     "sqrt": _square_root,
     "log": _logarithm,
 }
