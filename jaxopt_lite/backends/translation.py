@@ -63,6 +63,7 @@ def _stored(variables: Sequence[Any], own: Sequence[bool] | None = None) -> _Sto
     for k, variable in enumerate(variables):
         shape, is_own = variable.aval.shape, own is None or own[k]
         buffer = Buffer(dtype_of(variable), math.prod(shape), is_own, None if is_own else k)
+        buffer.rows.add(buffer.size)  # it is copied in and out as a whole
         stored.buffers.append(buffer)
         stored.tensors.append(Tensor.stored_in(view(buffer, shape)))
     return stored

@@ -23,6 +23,9 @@ from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular
 from jaxopt_lite.linalg.linearized import generalized_inverse, solve_by_inverse, solve_symmetric
 from jaxopt_lite.linalg.norms import safe_divide
 
+# Up to so many leaves get a derivative each. The time to trace these grows as the square.
+_LEAVES = 48
+
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +105,7 @@ class LeastSquares(Problem):
         leaves, treedef = jax.tree.flatten(self.arguments.unravel(x))
         if not code.forward:
             return self.values_at(x), [jax.jacrev(self.values_at)(x).T]
-        if len(leaves) > UNROLLED or code.primitives & {"while", "scan", "pure_callback"}:
+        if len(leaves) > _LEAVES or code.primitives & {"while", "scan", "pure_callback"}:
             rows, values = jax.jacfwd(lambda x: (self.values_at(x),) * 2, has_aux=True)(x)
             return values, [rows.T]
 

@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linesearch import StrongWolfe
 from jaxopt_lite.linesearch.rule import LineSearch
@@ -53,7 +52,8 @@ class BFGS(Descent):
         updates = position.moved & (step @ turn > 0)
         # Conditions act on vectors, so that the matrix takes one pass to read and one to update.
         first = jnp.where(updates & (memory[0, 0] == 0), rate * position.scale * position.scale, 0)
-        u, v = select(updates, bfgs_factors(memory @ turn + first * turn, step, turn), (0, 0))
+        factors = bfgs_factors(memory @ turn + first * turn, step, turn)
+        u, v = (jnp.where(updates, factor, 0) for factor in factors)
         learned = memory + jnp.diag(first) + (jnp.outer(u, v) + jnp.outer(v, u))
         return jnp.where(position.anew, 0, learned)
 

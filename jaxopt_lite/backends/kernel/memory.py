@@ -5,7 +5,7 @@ effects that are its operands have happened.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Buffer:
         varying: Whether each lane has its own.
         operand: The kernel's shared operand that holds them, if one does.
         table: Their values, if they are constants.
+        rows: The lengths of the last axis in which it is used. If there is only one, an emitter may
+            leave gaps between the rows.
     """
 
     dtype: Any
@@ -33,6 +35,7 @@ class Buffer:
     varying: bool = True
     operand: int | None = None
     table: np.ndarray | None = None
+    rows: set[int] = field(default_factory=set)
 
 
 class View(NamedTuple):
@@ -46,6 +49,7 @@ def view(buffer: Buffer, shape: tuple[int, ...], *effects: Node) -> Node:
     """Return a buffer as a memory of this shape, after `effects`."""
     memory = Node("memory", buffer.dtype, effects, View(buffer, shape))
     memory.varying = buffer.varying
+    buffer.rows.add(shape[-1] if shape else 1)
     return memory
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jaxopt_lite.backends.kernel.graph import INDEX, Node, apply, constant, current_graph
 
 SUMS = 12
-"""How many sums one loop keeps in registers. With the factors of a 3 by 4 block they fill AVX2's."""
+"""How many sums one loop keeps in registers. With the factors of a 3 by 4 block they fill 16."""
 
 
 @dataclass(eq=False)
@@ -104,8 +104,11 @@ def when(condition: Node, values: Sequence[Node]) -> list[Node]:
 
 
 def along(indices: Sequence[Node], effect: Node) -> Node:
-    """Repeat an effect at every position along some axes."""
-    for index in reversed(indices):
+    """Repeat an effect at every position along some axes.
+
+    The longest runs outermost, so that what depends on it alone is read once.
+    """
+    for index in sorted(reversed(indices), key=lambda index: index.data):
         effect = for_loop(index, 0, index.data, [Carry(effect)])
     return effect
 

@@ -232,7 +232,7 @@ class Instructions:
         return has_zero and self._flag_bits == 8 * select.dtype.itemsize
 
     def _masked(self, select: Node, flags: str, a: str, b: str) -> str:
-        """Choose by an `and`. LLVM would first compare the flags, not knowing that they are full."""
+        """Choose by an `and`. LLVM, not knowing that flags are full, would first compare them."""
         kind, wide, other = self.type(select.dtype), self.type(BOOL), select.operands[2]
         if not other.is_constant(0) or np.signbit(other.data):
             flags, a = self._integer("not", BOOL, flags), b

@@ -3,6 +3,7 @@
 Each thread has a scratch area on the heap. There the lanes of an entry lie side by side.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxopt_lite.backends.native.function import Function
 from jaxopt_lite.backends.native.instructions import Vectors, element_type
 
 CACHE_LINE = 64
+# Rows a multiple of this many bytes apart crowd into a few of the cache's sets.
+_CROWDING = 1024
 
 
 def stored_type(dtype: Any) -> Any:
@@ -45,6 +48,7 @@ class Storage:
     ) -> str:
         """Return the address at an index of typed operands, which may end with one for the lane."""
         kind = element_type(stored_type(buffer.dtype))
+        shape = [*shape[:-1], shape[-1] + self._gap(buffer)] if shape else shape
         for extent in reversed([*shape, self.lanes] if buffer.varying else shape):
             kind = f"[{extent} x {kind}]"
         steps = ", ".join(["i32 0", *index])
@@ -67,9 +71,17 @@ class Storage:
     def _entry_bytes(self, buffer: Buffer) -> int:
         return buffer.dtype.itemsize * (self.lanes if buffer.varying else 1)
 
+    def _gap(self, buffer: Buffer) -> int:
+        """Return how many entries to leave out after each row."""
+        if not buffer.varying or not buffer.size or len(buffer.rows) != 1:
+            return 0
+        each = self._entry_bytes(buffer)
+        return 0 if max(buffer.rows) * each % _CROWDING else math.ceil(CACHE_LINE / each)
+
     def _reserve(self, buffer: Buffer) -> int:
         start = self.size + -self.size % self.alignment(buffer)
-        self.size = start + buffer.size * self._entry_bytes(buffer)
+        gaps = gap * (buffer.size // max(buffer.rows)) if (gap := self._gap(buffer)) else 0
+        self.size = start + (buffer.size + gaps) * self._entry_bytes(buffer)
         return start
 
     def _define(self, buffer: Buffer) -> str:
