@@ -35,7 +35,7 @@ def first_batches():
     runs = [[in_process(_batches, *solver) for solver in solvers] for _ in range(PROCESSES)]
     (first, resized), (peer, _) = np.min(runs, axis=0)
     yield Row("First call of a batched fit", first / peer, "× optimistix's", 1.2, True, None, first)
-    yield Row("A new batch size", resized / first, "× the first call", 0.35, True, None, resized)
+    yield Row("A new batch size", resized / first, "× the first call", 0.35, True)
 
 
 def _calls(constrained):

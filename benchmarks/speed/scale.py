@@ -68,8 +68,9 @@ def points():
         problems.append((peak, t, ys, np.array([1.5, 0, 1.2, 0])))
     seconds, first = _per_evaluation(problems)
     each, work = seconds / POINTS, f"{POINTS[-1]:,} points"
-    yield Row(work, each[-1] / each[1], f"× the time a point of {POINTS[1]}")
-    yield Row(work, first[-1] / first[1], f"× the first call of {POINTS[1]}", first_call=first[-1])
+    for count, share in zip(POINTS[1:], each[1:] / each[0], strict=True):
+        yield Row(f"{count:,} points", share, f"× the time a point of {POINTS[0]}")
+    yield Row(work, first[-1] / first[0], f"× the first call of {POINTS[0]}", first_call=first[-1])
 
 
 def _lines(t, *parameters):

@@ -65,15 +65,9 @@ def constrained(sample=128):
     for count, (seconds, answer, compile_time) in times.items():
         require(np.allclose(answer[:sample], np.squeeze(peer.answer), atol=1e-5), "HS71")
         lead = (peer.seconds / sample) / (seconds / count)
-        work = f"{count:,} Hock-Schittkowski 71"
-        yield Row(
-            work,
-            lead,
-            "× Ipopt",
-            500 if count > 512 else None,
-            rate=count / seconds,
-            first_call=compile_time,
-        )
+        work, goal = f"{count:,} Hock-Schittkowski 71", 500 if count > 512 else None
+        first_call = None if goal else compile_time  # the second size reuses the kernel
+        yield Row(work, lead, "× Ipopt", goal, rate=count / seconds, first_call=first_call)
 
 
 def rosenbrock(x, steepness):

@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax import lax
 
 from jaxopt_lite.backends.lane import Lane
 from tests.backends.comparison import OLDER, agrees, compiling_for
-from tests.backends.harness import _kernel_p, natively
+from tests.backends.harness import _kernel_p, by_xla, natively
 
 ROWS = 11
 
@@ -364,3 +365,18 @@ def test_a_problem_outside_any_batch_gives_what_jax_does(seed):
     row = [arg if k in shared else arg[0] for k, arg in enumerate(args)]
     kernel = jax.jit(lambda *a: _kernel_p.bind(*a, lane=lane, shape=(), axes=((),) * len(row)))
     assert_same(kernel(*row), jax.jit(lambda *a: lane(*a))(*row))
+
+
+@pytest.mark.parametrize("points", [10, 13, 128, 203, 256])
+def test_loops_that_are_interleaved_split_or_spaced_out_give_what_jax_does(points):
+    def function(rates, t):
+        wide = jnp.exp(-rates[:, None] * t[None, :])  # rows that crowd the cache are spaced out
+        narrow = wide[:6].reshape(6, -1, 1)[:, ::-1, 0]  # its 21 sums take two loops
+        series = jnp.exp(jnp.sin(rates[0] * t))
+        relaxed = lax.fori_loop(0, 3, lambda _, y: jnp.exp(-y * y), series)  # in place
+        products = wide @ wide.T, narrow @ narrow.T, wide.reshape(-1, 2).sum(0)
+        return products, series, series.sum(), series.max(), jnp.argmax(series), relaxed
+
+    rng = np.random.default_rng(points)
+    args = rng.uniform(0, 2, (ROWS, 12)), rng.uniform(0, 1, (ROWS, points))
+    chex.assert_trees_all_close(natively(function, *args), by_xla(function, *args), rtol=1e-13)

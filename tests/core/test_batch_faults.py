@@ -373,6 +373,7 @@ def test_a_long_python_loop_in_a_model_needs_no_deep_recursion(backend):
     np.testing.assert_allclose(found, [[2, 1], [1.5, 0.7]], rtol=1e-6)
 
 
+@slow
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_a_batch_and_its_gradient_leak_no_tracer(backend):
     def total(targets):

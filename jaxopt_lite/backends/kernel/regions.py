@@ -108,7 +108,7 @@ def along(indices: Sequence[Node], effect: Node) -> Node:
 
     The longest runs outermost, so that what depends on it alone is read once.
     """
-    for index in sorted(reversed(indices), key=lambda index: index.data):
+    for index in sorted(indices, key=lambda index: -index.data)[::-1]:
         effect = for_loop(index, 0, index.data, [Carry(effect)])
     return effect
 
