@@ -72,7 +72,10 @@ def with_nested(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
     """Yield an equation, and all that are nested in it."""
     yield eqn
     is_custom = name_of(eqn) in CUSTOM_RULES
-    for inner in [body_of(eqn).jaxpr] if is_custom else jaxprs_in_params(eqn.params):
+    inners = [body_of(eqn).jaxpr] if is_custom else jaxprs_in_params(eqn.params)
+    if name_of(eqn) == "lanes":  # a solve within a function
+        inners = [closed.jaxpr for closed in eqn.params["lane"].jaxprs]
+    for inner in inners:
         yield from equations(inner)
 
 

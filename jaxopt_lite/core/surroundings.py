@@ -57,7 +57,7 @@ def _refusal(eqn: JaxprEqn) -> str:
 
 def _named_axes(eqn: JaxprEqn) -> set[Any]:
     """Return the axes, named outside the function, over which it communicates."""
-    if name_of(eqn) == "pvary":  # only changes a type
+    if name_of(eqn) in ("pvary", "lanes"):  # a change of type, and a solve that was checked itself
         return set()
     given = eqn.params.get("axis_name", eqn.params.get("axes"))
     axes = set(filter(_is_bound, given if isinstance(given, tuple) else [given]))

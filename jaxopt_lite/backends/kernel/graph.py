@@ -31,12 +31,14 @@ class Graph:
         axes: The variables that run along array axes, rather than count the turns of a loop.
         along_axes: Their bits.
         scope: The bits of the sequential loops whose bodies are being built.
+        copied: The nodes that compute the same as another, for an index that is given otherwise.
     """
 
     def __init__(self) -> None:
         self.memo: dict[Hashable, Any] = {}
         self.size = self.variables = self.along_axes = self.scope = 0
         self.axes: list[Node] = []
+        self.copied: set[Node] = set()
 
 
 _GRAPH: ContextVar[Graph] = ContextVar("graph")
@@ -285,5 +287,7 @@ def substitute(node: Node, values: dict[Node, Node], bits: int) -> Node:
     if node.op == "convert":
         return convert(operands[0], node.dtype)
     if node.op in _FOLDED:
-        return apply(node.op, *operands)
+        copy = apply(node.op, *operands)
+        _GRAPH.get().copied.update((node, copy))
+        return copy
     return intern(node.op, node.dtype, tuple(operands), node.data)

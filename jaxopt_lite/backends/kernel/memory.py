@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_lite.backends.kernel.graph import INDEX, Node, constant, current_graph, intern
+from jaxopt_lite.backends.kernel.graph import (
+    INDEX,
+    Node,
+    UnsupportedError,
+    constant,
+    current_graph,
+    intern,
+)
 
 Index = tuple[Any, ...]
 """A position in an array: for each axis an `int`, or a node of dtype `INDEX` that is in range."""
@@ -48,6 +55,8 @@ class View(NamedTuple):
 def view(buffer: Buffer, shape: tuple[int, ...], *effects: Node) -> Node:
     """Return a buffer as a memory of this shape, after `effects`."""
     memory = Node("memory", buffer.dtype, effects, View(buffer, shape))
+    if memory.varying and not buffer.varying:
+        raise UnsupportedError("an array that all problems share depends on one of them")
     memory.varying = buffer.varying
     buffer.rows.add(shape[-1] if shape else 1)
     return memory

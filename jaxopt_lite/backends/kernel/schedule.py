@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from jaxopt_lite.backends.kernel.fusion import fuse_products
 from jaxopt_lite.backends.kernel.graph import CHEAP, Node, apply, constant, current_graph
 from jaxopt_lite.backends.kernel.memory import allocate, load, store
 from jaxopt_lite.backends.kernel.program import Block, For, Reload, When, While
@@ -34,7 +35,9 @@ _Earlier = dict[Node, _Computed]
 
 def schedule(stages: Sequence[Sequence[Node]]) -> list[Block]:
     """Return a block that computes what all lanes share, and then one for each list of nodes."""
-    scheduler = _Scheduler([node for stage in stages for node in stage])
+    roots = [node for stage in stages for node in stage]
+    fuse_products(roots)
+    scheduler = _Scheduler(roots)
     setup, stored = scheduler.setup()
     return [setup, *(scheduler.block(stage, 0, dict(stored)) for stage in stages)]
 
@@ -212,14 +215,14 @@ class _Scheduler:
 def _fitting(loops: list[Node]) -> list[list[Node]]:
     """Split loops that could fuse, if their sums overflow the registers and share only loads."""
     carries = [carried for loop in loops for carried in loop.data.carries]
-    if not all(c.is_sum and _term(c).cost <= 3 * CHEAP for c in carries):
+    if not all(c.is_sum and _cost_of_term(c) <= 3 * CHEAP for c in carries):
         return [loops]
     size = math.ceil(len(loops) / math.ceil(len(loops) / SUMS))
     return [loops[k : k + size] for k in range(0, len(loops), size)]
 
 
-def _term(total: Carry) -> Node:
-    return next((x for x in total.next.operands if x is not total.current), total.next)
+def _cost_of_term(total: Carry) -> int:
+    return sum(x.cost for x in total.next.operands if x is not total.current)
 
 
 def _is_worth_storing(node: Node) -> bool:

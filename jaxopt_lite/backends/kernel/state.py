@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jaxopt_lite.backends.kernel.graph import Node, current_graph
 from jaxopt_lite.backends.kernel.memory import after, allocate_mutable, join, store
+from jaxopt_lite.backends.kernel.patches import Patched
 from jaxopt_lite.backends.kernel.regions import Carry, along, carry, inputs
 from jaxopt_lite.backends.kernel.tensor import Shape, Tensor, positions
 
@@ -58,12 +59,21 @@ class State:
 def overwrite(updates: Sequence[tuple[Tensor, Tensor]], readers: Sequence[Node]) -> Node:
     """Return the effect of replacing stored arrays, once `readers` have had the old values.
 
-    An array is updated in place if each entry needs only old entries at its own position.
+    An array is updated in place if each entry needs only old entries at its own position. Of a
+    `Patched` one only the windows are written.
     """
     updates = [(old, new) for old, new in updates if old.entries != new.entries]
     buffers = {old.memory.data.buffer for old, _ in updates}
-    earlier, by_shape = list(readers), defaultdict(list)
+    earlier, by_shape, windows = list(readers), defaultdict(list), []
     for old, new in updates:
+        if isinstance(new, Patched) and new.base is old:
+            for patch in new.patches:
+                values = patch.values
+                values = Tensor.stored_in(values.copy()) if values.variables else values
+                earlier += [values.memory] if values.variables else values.entries
+                earlier += patch.starts
+                windows.append((old.memory, values, patch.place))
+            continue
         scalars, loads = _leaves(new)
         if any(n.operands[0].data.buffer in buffers and not _is_aligned(n, new) for n in loads):
             new = Tensor.stored_in(new.copy())
@@ -71,7 +81,10 @@ def overwrite(updates: Sequence[tuple[Tensor, Tensor]], readers: Sequence[Node])
         earlier += scalars
         by_shape[new.shape].append((old.memory, new))
     barrier = join(*earlier)
-    return join(barrier, *(_write_together(s, pairs, barrier) for s, pairs in by_shape.items()))
+    done = join(barrier, *(_write_together(s, pairs, barrier) for s, pairs in by_shape.items()))
+    for memory, values, place in windows:
+        done = join(done, values.write(after(memory, done), place))
+    return done
 
 
 def _write_together(shape: Shape, pairs: list[tuple[Node, Tensor]], barrier: Node) -> Node:

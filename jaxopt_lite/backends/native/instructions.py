@@ -40,6 +40,8 @@ def _is_unsigned(node: Node, depth: int = 3) -> bool:
     """Say whether a float is known to be NaN or to have no sign."""
     if node.op == "abs" or (node.op == "mul" and node.operands[0] is node.operands[1]):
         return True
+    if node.op == "muladd" and node.operands[0] is node.operands[1]:
+        return depth > 0 and _is_unsigned(node.operands[2], depth - 1)
     if node.op == "constant":
         return not np.signbit(node.data)
     if node.op not in ("add", "mul", "div", "sqrt", "max", "min") or not depth:
@@ -138,9 +140,7 @@ class Instructions:
 
     def _float(self, op: str, dtype: Any, *values: str) -> str:
         kind, operands = self.type(dtype), ", ".join(values)
-        if op in ("add", "sub", "mul"):  # XLA too lets a product fuse with a sum
-            return self.emit(f"f{op} contract {kind} {operands}")
-        if op in ("div", "rem", "neg"):
+        if op in ("add", "sub", "mul", "div", "rem", "neg"):
             return self.emit(f"f{op} {kind} {operands}")
         if op in ("eq", "ne", "lt", "le"):
             relation = "une" if op == "ne" else "o" + op

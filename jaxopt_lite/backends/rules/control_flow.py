@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxopt_lite.backends.batch import Batch
 from jaxopt_lite.backends.kernel.graph import (
     INDEX,
     Node,
@@ -17,6 +18,7 @@ from jaxopt_lite.backends.kernel.graph import (
     select,
 )
 from jaxopt_lite.backends.kernel.memory import after, allocate
+from jaxopt_lite.backends.kernel.patches import Patched
 from jaxopt_lite.backends.kernel.regions import for_loop, loop_body, when, while_loop
 from jaxopt_lite.backends.kernel.state import State
 from jaxopt_lite.backends.kernel.tensor import Tensor
@@ -24,7 +26,8 @@ from jaxopt_lite.backends.rules.arithmetic import equals
 from jaxopt_lite.backends.rules.movement import section
 from jaxopt_lite.backends.rules.reductions import reduce
 from jaxopt_lite.backends.rules.registry import dtype_of, rule, run, shape_of, zeros
-from jaxopt_lite.core.primitives import body_of, name_of
+from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.core.primitives import body_of, name_of, with_nested
 
 
 @rule("jit", "closed_call", "eval_jaxpr", "remat2")
@@ -45,8 +48,17 @@ def _call_high_level(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
         return run(bind.trace(*(atom.aval for atom in eqn.invars)).lojax.jaxpr, operands)
 
 
+@rule("lanes")
+def _inner_solve(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
+    """A solve within a function is one more loop of its kernel."""
+    lane, shape, axes = (eqn.params[key] for key in ("lane", "shape", "axes"))
+    trace = jax.make_jaxpr(full_precision(lambda *x: Batch(shape, axes, list(x)).map(lane)))
+    with eqn.ctx.manager, jax.enable_x64(_needs_x64(eqn)):
+        return run(trace(*(atom.aval for atom in eqn.invars)), operands)
+
+
 def _needs_x64(eqn: JaxprEqn) -> bool:
-    atoms = [*eqn.invars, *eqn.outvars]
+    atoms = [atom for inner in with_nested(eqn) for atom in (*inner.invars, *inner.outvars)]
     return jax.enable_x64.value or any(dtype_of(atom).itemsize == 8 for atom in atoms)
 
 
@@ -92,6 +104,8 @@ def chosen_where(condition: Node, if_true: Tensor, if_false: Tensor) -> Tensor:
     """Choose between two arrays by one condition."""
     if if_true is if_false:
         return if_true
+    if isinstance(if_true, Patched) and if_true.base is if_false:
+        return if_true.only_if(condition)
     return if_true.map(lambda a, b: select(condition, a, b), if_false)
 
 
@@ -101,12 +115,13 @@ def _only_if(taken: Node, tensors: list[Tensor], first: int) -> list[Tensor]:
     def is_new(node: Node) -> bool:
         return node.serial >= first and not node.is_constant()
 
-    values, stored = {}, {}
+    # A shared result would take the whole branch with it, to where shared values are computed.
+    values, stored, varying = {}, {}, taken.varying or any(tensor.varying for tensor in tensors)
     for tensor in tensors:
         if not tensor.variables:
             values.update({entry: entry for entry in tensor.entries if is_new(entry)})
         elif any(map(is_new, tensor.entries)):
-            stored[tensor] = allocate(tensor.shape, tensor.dtype, tensor.varying or taken.varying)
+            stored[tensor] = allocate(tensor.shape, tensor.dtype, varying)
             values[stored[tensor]] = tensor.write(stored[tensor])
     guarded = dict(zip(values, when(taken, list(values.values())), strict=True))
     return [

@@ -20,6 +20,7 @@ from jaxopt_lite.backends.kernel.graph import (
     select,
 )
 from jaxopt_lite.backends.kernel.memory import Index
+from jaxopt_lite.backends.kernel.patches import patched
 from jaxopt_lite.backends.kernel.routine import Routine
 from jaxopt_lite.backends.kernel.tensor import SHORT, Tensor
 from jaxopt_lite.backends.rules.movement import padded_entry
@@ -53,7 +54,7 @@ def _dynamic_update_slice(eqn: JaxprEqn, x: Tensor, update: Tensor, *given: Tens
         within = [i - start for i, start in zip(index, starts, strict=True)]
         return padded_entry(update, within, [1] * len(within), x.at(index))
 
-    return result(eqn, entry)
+    return patched(x, starts, update.shape, entry, update.at)
 
 
 def _starts(given: Sequence[Tensor], shape: Sequence[int], sizes: Sequence[int]) -> list[Node]:
@@ -144,17 +145,23 @@ def _scatter(eqn: JaxprEqn, x: Tensor, indices: Tensor, updates: Tensor) -> Tens
     def with_window(x: Tensor, which: Sequence[Any]) -> Tensor:
         starts, inside = windows.start(which)
 
+        def update(offsets: Sequence[Any]) -> Node:
+            source = list(which)
+            for axis, position in zip(kept, numbers.update_window_dims, strict=True):
+                source.insert(position, offsets[axis])
+            return updates.at(source)
+
         def entry(index: Index) -> Node:
             within = [_clamped(i - s, n - 1) for i, s, n in zip(index, starts, sizes, strict=True)]
-            source, covered = list(which), constant(True, BOOL)
-            for axis, position in zip(kept, numbers.update_window_dims, strict=True):
-                source.insert(position, within[axis][0])
+            covered, old = constant(True, BOOL), x.at(index)
             for _, is_within in within:
                 covered &= is_within
-            old = x.at(index)
-            return select(covered, updated(inside, old, updates.at(source)), old)
+            return select(covered, updated(inside, old, update([i for i, _ in within])), old)
 
-        return Tensor.tabulate(x.shape, x.dtype, entry)
+        def value(offsets: Index) -> Node:
+            return updated(inside, x.at(list(map(_plus, starts, offsets))), update(offsets))
+
+        return patched(x, starts, tuple(sizes), entry, value)
 
     if math.prod(indices.shape[:-1]) <= (1 if x.variables else SHORT):
         for which in itertools.product(*map(range, indices.shape[:-1])):
