@@ -539,7 +539,7 @@ def test_every_rule_has_a_case():
     for dtype, arity in itertools.product(["float32", "int32"], [1, 2]):
         functions.append((elementwise(dtype, arity), all_tuples(dtype, arity)))
     used = {name_of(eqn) for pair in functions for eqn in lane_of(*pair)[0].equations}
-    assert_none(sorted(registered - used - UNREACHABLE))
+    assert_none(sorted(registered - used - UNREACHABLE - {"lanes"}))  # that is in test_faults.py
 
 
 def _by_loop(a, b):

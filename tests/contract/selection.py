@@ -55,15 +55,15 @@ CUDA = "test_lowers_for_cuda_in_full_precision_without_host_callbacks"
 ONE_IN = {
     "float32": {
         ALONE: 1,
-        CUDA: 2,
-        BATCH: 3,
+        CUDA: 1,
+        BATCH: 2,
         LIMIT: 4,
         REVERSE: 6,
         SECOND: 6,
         SHARDED: 8,
         UNROLLED: 12,
     },
-    "float64": {ALONE: 3},
+    "float64": {ALONE: 1},
 }
 """CI runs a check on one in so many of the methods that are no defaults, or on none if unlisted."""
 
