@@ -63,7 +63,7 @@ def plot(runs):
         places = np.arange(len(lines)) + (k + 0.5) * height - 0.4
         axes.barh(places, shares - 1, height, left=1, label=label)
     names = (f"{row.work}: {row.goal:g} {row.unit}" for row, _ in lines)
-    axes.set_yticks(range(len(lines)), [re.sub("`| (?=×)", "", name) for name in names])
+    axes.set_yticks(range(len(lines)), [re.sub("[`*]| (?=×)", "", name) for name in names])
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="performance as a multiple of the goal", ylim=(len(lines) - 0.4, -0.6))
