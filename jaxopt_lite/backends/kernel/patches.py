@@ -11,7 +11,7 @@ from jaxopt_lite.backends.kernel.graph import Node, current_graph, select
 from jaxopt_lite.backends.kernel.memory import Index
 from jaxopt_lite.backends.kernel.tensor import Shape, Tensor
 
-# Reading an entry takes a comparison with each patch. After so many, the array is stored.
+# Reading an entry takes a comparison with each patch. After so many, it is an ordinary array.
 _MAX_PATCHES = 8
 
 

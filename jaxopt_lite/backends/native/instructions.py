@@ -49,6 +49,11 @@ def _is_unsigned(node: Node, depth: int = 3) -> bool:
     return (any if node.op == "max" else all)(_is_unsigned(x, depth - 1) for x in node.operands)
 
 
+def _has_no_bits(node: Node) -> bool:
+    """Say whether it is the constant 0, and not -0."""
+    return node.is_constant(0) and not np.signbit(node.data)
+
+
 class Vectors(NamedTuple):
     """The shape of a kernel's vectors.
 
@@ -228,13 +233,13 @@ class Instructions:
 
     def _is_masking(self, select: Node) -> bool:
         """Say whether it chooses between a value and 0, by flags as wide as these."""
-        has_zero = any(x.is_constant(0) and not np.signbit(x.data) for x in select.operands[1:])
+        has_zero = any(map(_has_no_bits, select.operands[1:]))
         return has_zero and self._flag_bits == 8 * select.dtype.itemsize
 
     def _masked(self, select: Node, flags: str, a: str, b: str) -> str:
         """Choose by an `and`. LLVM, not knowing that flags are full, would first compare them."""
-        kind, wide, other = self.type(select.dtype), self.type(BOOL), select.operands[2]
-        if not other.is_constant(0) or np.signbit(other.data):
+        kind, wide = self.type(select.dtype), self.type(BOOL)
+        if not _has_no_bits(select.operands[2]):
             flags, a = self._integer("not", BOOL, flags), b
         bits = self.emit(f"and {wide} {flags}, {self.emit(f'bitcast {kind} {a} to {wide}')}")
         return self.emit(f"bitcast {wide} {bits} to {kind}")

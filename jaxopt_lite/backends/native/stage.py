@@ -111,9 +111,10 @@ class _Writer:
         copies = [self.names | {loop.variable: index} for index in indices]
         currents = {carried.next: carried.current for carried in loop.carries}
         for statement in loop.body:
-            for k, self.names in enumerate(copies):
+            for k, names in enumerate(copies):
                 if k and statement in currents:
-                    self.names[currents[statement]] = copies[k - 1][statement]
+                    names[currents[statement]] = copies[k - 1][statement]
+                self.names = names
                 self.block([statement])
 
     def while_loop(self, loop: While) -> None:
