@@ -9,8 +9,8 @@ import jax
 
 import jaxopt_lite as jl
 from benchmarks.sets import cutest
-from jaxopt_lite.constrained.iteration import ConstrainedMethod
 from jaxopt_lite.core.registry import METHODS
+from jaxopt_lite.minimization.constrained.iteration import ConstrainedMethod
 
 NAMES = [name for name, kind in METHODS["minimize"].items() if issubclass(kind, ConstrainedMethod)]
 

@@ -2,19 +2,6 @@
 
 from jaxopt_lite import derivatives, diagnostics, discrete, multiobjective, plot
 from jaxopt_lite.backends.choice import backend
-from jaxopt_lite.constrained import (
-    SQP,
-    AugmentedLagrangian,
-    Barrier,
-    DualAscent,
-    FilterSQP,
-    LagrangeNewton,
-    NonlinearInteriorPoint,
-    Penalty,
-    TrustSQP,
-    control,
-    eliminate,
-)
 from jaxopt_lite.convex import (
     ActiveSet,
     ConvexResult,
@@ -27,10 +14,7 @@ from jaxopt_lite.convex import (
     quadprog,
     sdp,
 )
-from jaxopt_lite.core.result import History, Multipliers, Result
 from jaxopt_lite.core.solve_batch import solve_batch
-from jaxopt_lite.core.status import Status
-from jaxopt_lite.derivative_free import NEWUOA, Coordinate, NelderMead, Powell
 from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
 from jaxopt_lite.discrete.mixed_integer import milp
 from jaxopt_lite.discrete.results import MILPResult
@@ -56,8 +40,23 @@ from jaxopt_lite.global_search import (
     sample,
     surrogate,
 )
-from jaxopt_lite.linesearch import Armijo, ExactSearch, FixedStep, StrongWolfe, Wolfe
-from jaxopt_lite.nonsmooth import (
+from jaxopt_lite.interface.result import History, Multipliers, Result
+from jaxopt_lite.interface.status import Status
+from jaxopt_lite.minimization.constrained import (
+    SQP,
+    AugmentedLagrangian,
+    Barrier,
+    DualAscent,
+    FilterSQP,
+    LagrangeNewton,
+    NonlinearInteriorPoint,
+    Penalty,
+    TrustSQP,
+    eliminate,
+)
+from jaxopt_lite.minimization.derivative_free import NEWUOA, Coordinate, NelderMead, Powell
+from jaxopt_lite.minimization.minimize import minimize
+from jaxopt_lite.minimization.nonsmooth import (
     PrimalDualResult,
     ProximalGradient,
     ProximalPoint,
@@ -66,6 +65,24 @@ from jaxopt_lite.nonsmooth import (
     primal_dual,
     prox,
 )
+from jaxopt_lite.minimization.results import MinimizeResult
+from jaxopt_lite.minimization.smooth import (
+    BFGS,
+    CG,
+    LBFGS,
+    LBFGSB,
+    SGD,
+    SR1,
+    GradientDescent,
+    Newton,
+    NewtonCG,
+    TrustCauchy,
+    TrustDogleg,
+    TrustExact,
+    TrustSteihaug,
+)
+from jaxopt_lite.optimal_control.shooting import control
+from jaxopt_lite.pickles import register_old_modules
 from jaxopt_lite.roots import BrentRoot, Broyden, NewtonKrylov, NewtonRoot, SemismoothNewton, root
 from jaxopt_lite.scalar import (
     Bisection,
@@ -77,23 +94,7 @@ from jaxopt_lite.scalar import (
     Secant,
     minimize_scalar,
 )
-from jaxopt_lite.unconstrained import (
-    BFGS,
-    CG,
-    LBFGS,
-    LBFGSB,
-    SGD,
-    SR1,
-    GradientDescent,
-    MinimizeResult,
-    Newton,
-    NewtonCG,
-    TrustCauchy,
-    TrustDogleg,
-    TrustExact,
-    TrustSteihaug,
-    minimize,
-)
+from jaxopt_lite.steps.linesearch import Armijo, ExactSearch, FixedStep, StrongWolfe, Wolfe
 
 __all__ = [
     "BFGS",
@@ -195,3 +196,5 @@ __all__ = [
     "solve_batch",
     "surrogate",
 ]
+
+register_old_modules()

@@ -15,8 +15,8 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxopt_lite as jl
-from jaxopt_lite.core import advice
 from jaxopt_lite.core.registry import METHODS
+from jaxopt_lite.interface import advice
 from tests.compilations import count_compilations
 
 T = np.linspace(0.0, 2.0, 8)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.tracing.manual_axes import varying
 
 Axes = tuple[tuple[bool, ...], ...]
 """For each operand, whether each `vmap` maps it, from the outermost."""

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
 from jaxopt_lite.backends.batch import Axes, Batch
-from jaxopt_lite.core.manual_axes import manual_axes
+from jaxopt_lite.tracing.manual_axes import manual_axes
 
 
 def mesh_of(leaves: list[Any]) -> AbstractContextManager[Any]:

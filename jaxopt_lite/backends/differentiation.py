@@ -14,9 +14,9 @@ from jax.interpreters import ad
 from jaxopt_lite.backends.batch import Axes, Batch
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.primitive import lanes_p
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.primitives import holds_floats
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import varying
+from jaxopt_lite.tracing.primitives import holds_floats
 
 # A shared operand's cotangent is kept for each problem and then summed, unless it is larger than
 # this and than the problem's own data.

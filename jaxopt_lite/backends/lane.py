@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxopt_lite.core.control import while_loop
-from jaxopt_lite.core.primitives import equations
+from jaxopt_lite.tracing.control import while_loop
+from jaxopt_lite.tracing.primitives import equations
 
 T = TypeVar("T")
 

@@ -13,9 +13,9 @@ from jaxopt_lite.backends.choice import chosen_backend
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.primitive import lanes_p
 from jaxopt_lite.backends.suitability import is_small
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.manual_axes import manual_axes, varying
-from jaxopt_lite.core.program import programs_in
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import manual_axes, varying
+from jaxopt_lite.tracing.program import programs_in
 
 T = TypeVar("T")
 

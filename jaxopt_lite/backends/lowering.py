@@ -16,9 +16,9 @@ from jaxopt_lite.backends.native.lowering import lower_native
 from jaxopt_lite.backends.primitive import lanes_p
 from jaxopt_lite.backends.suitability import is_small
 from jaxopt_lite.backends.xla.pool import drain
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.draws import run_by_lane
-from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.draws import run_by_lane
+from jaxopt_lite.tracing.manual_axes import varying
 
 
 def _lower(

@@ -7,7 +7,7 @@ import jax
 from jax.extend.core import JaxprEqn
 
 from jaxopt_lite.backends.lane import Lane
-from jaxopt_lite.core.primitives import names
+from jaxopt_lite.tracing.primitives import names
 
 # In a batch the lanes fill the vectors, so a kernel leads until its arrays leave the cache. It
 # holds the Jacobian of 16,000 points in 32 parameters.

@@ -11,7 +11,7 @@ from jaxopt_lite.convex.method import Proposal
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
-from jaxopt_lite.core.control import all_finite, select
+from jaxopt_lite.tracing.control import all_finite, select
 
 _REACH = 0.99  # the share of the way to the boundary that a step may go
 _SETTLED = 1e-3  # below this mean product, an active set that two steps agree on is worth a try

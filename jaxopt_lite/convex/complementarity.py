@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxopt_lite.convex.cone import symmetric
 from jaxopt_lite.convex.kkt import refine
 from jaxopt_lite.convex.qp import Point
-from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.tracing.manual_axes import varying
 
 if TYPE_CHECKING:
     from jaxopt_lite.convex.semidefinite_problem import SemidefiniteProblem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.layout import Layout
+from jaxopt_lite.interface.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import numpy as np
 from jaxopt_lite.convex.method import ConvexMethod
 from jaxopt_lite.convex.problem import with_margin
 from jaxopt_lite.convex.qp import QP
-from jaxopt_lite.core.bounds import make_box
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.inputs import (
     as_array,
     is_traced,
     refuse_where,
     require_finite,
     solve_dtype,
 )
-from jaxopt_lite.core.layout import Layout
+from jaxopt_lite.interface.layout import Layout
 
 MAX_ORDER = 6_000
 """The largest order of a matrix to factor: 290 MB in float64, and seconds for each iteration."""

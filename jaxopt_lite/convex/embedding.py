@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.core.control import select
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import select
 
 _DIVERGENCE = 10  # `kappa / tau` is the duality gap, which starts at about 1
 _REMOTE = 1e-2  # `tau` starts at 1, and ends near the inverse of the solution's size

@@ -8,7 +8,7 @@ from jaxopt_lite.convex.problem import prepare
 from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.result import Multipliers
+from jaxopt_lite.interface.result import Multipliers
 
 __all__ = ["QP", "solve_qp"]
 

@@ -12,8 +12,8 @@ from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point
 from jaxopt_lite.convex.semidefinite_problem import SemidefiniteProblem
 from jaxopt_lite.convex.step_rules import Newton, path_following, predictor_corrector
-from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.interface.inputs import require_choice
 
 _CENTERING = 0.1  # the textbook value for long steps
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_lite.convex.qp import Point, RowForm, times
-from jaxopt_lite.core.control import fori_loop
+from jaxopt_lite.tracing.control import fori_loop
 
 Solver = Callable[[Point], Point]
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxopt_lite.convex.optimality import Errors, certain, default_tolerance, peak
 from jaxopt_lite.convex.qp import Point
-from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import all_finite, select, when
 
 
 class ConvexProblem(Problem):

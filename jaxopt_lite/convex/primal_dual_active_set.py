@@ -12,8 +12,8 @@ from jaxopt_lite.convex.method import ConvexMethod, Proposal, State
 from jaxopt_lite.convex.optimality import peak
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.core.control import fori_loop, select
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.tracing.control import fori_loop, select
 
 # A large shift lets many rows change at once, and a small one converges fast.
 _FIRST_SHIFT, _SHRINK = 0.1, 0.03

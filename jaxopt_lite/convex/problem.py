@@ -25,12 +25,12 @@ from jaxopt_lite.convex.optimality import (
 from jaxopt_lite.convex.qp import QP, Point, RowForm
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.scaling import Scaling, find_scaling
-from jaxopt_lite.core.control import all_finite, full_precision
-from jaxopt_lite.core.inputs import namespace
-from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Solution
-from jaxopt_lite.core.result import Multipliers
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.inputs import namespace
+from jaxopt_lite.interface.result import Multipliers
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import all_finite, full_precision
+from jaxopt_lite.tracing.manual_axes import restricted, varying, varying_axes
 
 
 @register_dataclass

@@ -10,10 +10,10 @@ from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.smoothing import solve_smoothed
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import is_traced, require_finite
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import is_traced, require_finite
 
 
 @entry_point

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.result import Multipliers
+from jaxopt_lite.interface.result import Multipliers
 
 # Up to this many entries a product is written out, so that it fuses with its neighbours.
 _FUSED_PRODUCT = 1024

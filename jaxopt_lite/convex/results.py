@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.result import Multipliers, Result
+from jaxopt_lite.interface.result import Multipliers, Result
 
 
 @register_dataclass

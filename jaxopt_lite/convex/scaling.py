@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxopt_lite.convex.optimality import ROUNDING
 from jaxopt_lite.convex.qp import RowForm
-from jaxopt_lite.core.control import fori_loop
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import fori_loop
 
 _RUIZ_PASSES = 3  # each halves the exponent of the imbalance
 _SWEEPS = 6

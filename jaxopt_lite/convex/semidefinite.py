@@ -11,11 +11,11 @@ from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.semidefinite_problem import prepare
 from jaxopt_lite.convex.smoothing import solve_smoothed
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import dense, require_finite, solve_dtype
-from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import dense, require_finite, solve_dtype
+from jaxopt_lite.interface.layout import Layout
 
 
 @entry_point

@@ -19,7 +19,7 @@ from jaxopt_lite.convex.optimality import certain, peak
 from jaxopt_lite.convex.qp import Point
 from jaxopt_lite.convex.semidefinite_problem import SemidefiniteProblem
 from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
-from jaxopt_lite.core.control import all_finite, fori_loop, select, when
+from jaxopt_lite.tracing.control import all_finite, fori_loop, select, when
 
 _REACH = 0.95  # matrices lose their centrality sooner than scalars do
 _FINISHING_STEPS = 3

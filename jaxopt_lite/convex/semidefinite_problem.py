@@ -21,11 +21,11 @@ from jaxopt_lite.convex.optimality import ROUNDING, Errors, certificate_error, p
 from jaxopt_lite.convex.qp import Point
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.scaling import Scaling, power_of_two
-from jaxopt_lite.core.control import all_finite, full_precision
-from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.result import Multipliers
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.interface.result import Multipliers
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import all_finite, full_precision
 
 _RUIZ_PASSES = 5  # each halves the exponent of the imbalance
 # Sums whose terms all vanish are judged against this share of the largest datum.

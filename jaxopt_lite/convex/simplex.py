@@ -12,11 +12,11 @@ from jaxopt_lite.convex.optimality import column_scales, row_scales
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.tableau import Tableau, significant
-from jaxopt_lite.core.control import select, when
-from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import select, when
 
 _REFACTOR_EVERY = 100  # pivots, after which the tableau has gathered too much rounding
 _CYCLE = 20  # with the number of rows, the pivots in place that are taken for a cycle

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.convex.results import ConvexResult
-from jaxopt_lite.core.inputs import as_array, is_traced
-from jaxopt_lite.core.status import has_solution
+from jaxopt_lite.interface.inputs import as_array, is_traced
+from jaxopt_lite.interface.status import has_solution
 
 
 def solve_smoothed(

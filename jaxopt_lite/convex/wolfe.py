@@ -12,8 +12,8 @@ from jaxopt_lite.convex.nullspace import NullSpace, stationary_point
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.tableau import Tableau, significant
-from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.tracing.control import select, when
 
 
 class Complementary(NamedTuple):

@@ -1,1 +1,1 @@
-"""What every solver shares: results, input checks, the loop, batching and the implicit rule."""
+"""What every solver shares: the driver, the loop, the step, the monitor and the implicit rule."""

@@ -16,15 +16,15 @@ from jax.tree_util import PyTreeDef
 from jaxopt_lite.backends.choice import chosen_backend
 from jaxopt_lite.backends.devices import mesh_of
 from jaxopt_lite.backends.lanewise import lanewise
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import as_array, is_traced, require_choice
 from jaxopt_lite.core.loop import Loop, Task
-from jaxopt_lite.core.manual_axes import restricted, varying, varying_axes
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem
-from jaxopt_lite.core.result import Result
 from jaxopt_lite.core.sensitivity import locate, report
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.inputs import as_array, is_traced, require_choice
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import restricted, varying, varying_axes
 
 _CACHED_SOLVERS = 128
 

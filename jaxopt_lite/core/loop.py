@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.backends.lanewise import run_loop
-from jaxopt_lite.core.control import full_precision, scan, when
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.program import programs_in
-from jaxopt_lite.core.result import History
-from jaxopt_lite.core.status import RUNNING, Status
+from jaxopt_lite.interface.result import History
+from jaxopt_lite.interface.status import RUNNING, Status
+from jaxopt_lite.tracing.control import full_precision, scan, when
+from jaxopt_lite.tracing.manual_axes import varying
+from jaxopt_lite.tracing.program import programs_in
 
 _MAX_HISTORY = 2**29  # numbers; 4 GiB in float64
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import first_status
+from jaxopt_lite.interface.status import first_status
 
 
 class Progress(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxopt_lite.core.result import Result
+from jaxopt_lite.interface.result import Result
 
 SMALL_WORKSPACE = 4096
 """The largest `workspace` of a problem that `is_small`: enough lanes still fit in a cache."""

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxopt_lite.core import advice
 from jaxopt_lite.core.method import Method
+from jaxopt_lite.interface import advice
 
 M = TypeVar("M", bound=type[Method])
 

@@ -16,11 +16,11 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_lite.backends.lanewise import lanewise
-from jaxopt_lite.core.control import full_precision, select
 from jaxopt_lite.core.loop import Loop, Outcome, Task
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.program import guard_programs, is_inexact, programs_in
-from jaxopt_lite.core.status import has_solution
+from jaxopt_lite.interface.status import has_solution
+from jaxopt_lite.tracing.control import full_precision, select
+from jaxopt_lite.tracing.program import guard_programs, is_inexact, programs_in
 
 
 def locate(loop: Loop, diff: str, task: Task) -> Outcome:

@@ -1,29 +1,27 @@
 """`solve_batch`: a batch of any length, in chunks, over all devices."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_lite.backends.platform import chunk_rows
-from jaxopt_lite.core.fingerprint import fingerprint
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.interface.inputs import (
     as_array,
     is_number_list,
-    is_staging,
     is_traced,
     require_callable,
     require_representable,
     warn_if_unresolved,
 )
-from jaxopt_lite.core.settings import require_count
+from jaxopt_lite.interface.settings import require_count
+from jaxopt_lite.tracing.context import is_staging
+from jaxopt_lite.tracing.fingerprint import Traced
 
 _AXIS = "solve_batch"
 _CACHED_BATCHES = 16
@@ -157,14 +155,6 @@ def _chunk_size(given: Any, columns: list[_Column], count: int, devices: int) ->
     return devices * step * math.ceil(share / step)
 
 
-@dataclass(frozen=True)
-class _Traced:
-    """A chunk's program, which is equal to any other that computes the same."""
-
-    key: Hashable
-    jaxpr: Jaxpr = field(compare=False)
-
-
 def _chunk_solver(
     solve: Callable[..., Any], columns: list[_Column], size: int, mesh: Mesh
 ) -> tuple[Callable[[list[jax.Array]], list[jax.Array]], Any]:
@@ -184,16 +174,16 @@ def _chunk_solver(
     )
     if is_traced(closed.consts):
         raise TypeError(_NOT_TRACEABLE)
-    compiled = _compiled(_Traced(fingerprint(closed.jaxpr), closed.jaxpr), mesh)
+    compiled = _compiled(Traced.of(closed), mesh)
     return partial(compiled, closed.consts), shapes
 
 
 @lru_cache(maxsize=_CACHED_BATCHES)
-def _compiled(traced: _Traced, mesh: Mesh) -> Callable[..., list[jax.Array]]:
+def _compiled(traced: Traced, mesh: Mesh) -> Callable[..., list[jax.Array]]:
     # A process can read only its own devices, so among several each gets a copy of all results.
     spec = PartitionSpec() if jax.process_count() > 1 else PartitionSpec(_AXIS)
     return jax.jit(
-        lambda consts, chunks: jax.core.eval_jaxpr(traced.jaxpr, consts, *chunks),
+        lambda consts, chunks: traced(consts, *chunks),
         out_shardings=NamedSharding(mesh, spec),
     )
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_lite.core.inputs import is_number_list, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start
-from jaxopt_lite.core.program import Program, trace
+from jaxopt_lite.interface.inputs import is_number_list, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start
+from jaxopt_lite.tracing.program import Program, trace
 
 Function = Callable[..., Any]
 

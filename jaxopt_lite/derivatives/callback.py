@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_lite.core.bounds import make_box
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import is_traced, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start
-from jaxopt_lite.core.manual_axes import varying, varying_axes
-from jaxopt_lite.core.program import is_inexact
 from jaxopt_lite.derivatives.host import Call, Derivative, Held, precision_of, widened
 from jaxopt_lite.derivatives.stencils import check_scheme
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.inputs import is_traced, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import varying, varying_axes
+from jaxopt_lite.tracing.program import is_inexact
 
 
 def black_box(

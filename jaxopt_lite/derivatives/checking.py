@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.core.bounds import make_box
-from jaxopt_lite.core.inputs import as_arguments, is_traced, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start, ravel
 from jaxopt_lite.derivatives.automatic import traced_at
 from jaxopt_lite.derivatives.host import Call, Derivative, Held, precision_of
 from jaxopt_lite.derivatives.stencils import check_scheme
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start, ravel
 
 
 def differences(

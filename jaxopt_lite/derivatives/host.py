@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxopt_lite.core.inputs import as_arrays, is_number_list
-from jaxopt_lite.core.layout import Layout, ravel
 from jaxopt_lite.derivatives.stencils import Neighbourhood
+from jaxopt_lite.interface.inputs import as_arrays, is_number_list
+from jaxopt_lite.interface.layout import Layout, ravel
 
 
 class Held:

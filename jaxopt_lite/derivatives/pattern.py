@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.program import is_inexact
-from jaxopt_lite.core.rewrite import Apply, replay
+from jaxopt_lite.tracing.rewrite import replay_all_cases
 
 # Detection works on this many numbers at a time.
 _CHUNK = 2**22
@@ -27,7 +26,7 @@ def detect(linear: Callable[[Array], Array], like: Array) -> tuple[np.ndarray, n
     @jax.vmap
     def reached(index: Array) -> Array:
         seed = jnp.where(jnp.arange(like.size) == index, jnp.nan, jnp.zeros_like(like))
-        return jnp.isnan(replay(closed.jaxpr, [*closed.consts, seed], _all_cases)[0])
+        return jnp.isnan(replay_all_cases(closed, seed)[0])
 
     size = like.size
     width = min(size, max(1, _CHUNK // max(size, closed.out_avals[0].size)))
@@ -51,10 +50,3 @@ def given(pattern: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]
         )
     rows, columns = np.nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.coords
     return rows, columns
-
-
-def _all_cases(name: str, operands: list[Any], apply: Apply) -> list[Any]:
-    """Take a `where` as the sum of its cases, since another point may flip it."""
-    if name == "select_n" and is_inexact(operands[1]):
-        return [sum(operands[1:])]
-    return apply(operands)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.inputs import as_arguments, is_traced, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start, ravel
 from jaxopt_lite.derivatives import pattern as patterns
 from jaxopt_lite.derivatives.automatic import Function, gradient, traced_at
 from jaxopt_lite.derivatives.coloring import color_columns
+from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start, ravel
 
 
 @register_dataclass

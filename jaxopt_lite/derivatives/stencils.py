@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_lite.core.inputs import require_choice
+from jaxopt_lite.interface.inputs import require_choice
 
 # The search for a step divides it by this. It is no power of two, which rounding would favour.
 _SHRINK = 30.0

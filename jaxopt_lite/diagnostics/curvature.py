@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.control import all_finite
-from jaxopt_lite.core.inputs import as_arguments, is_traced, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start, ravel
 from jaxopt_lite.derivatives.automatic import gradient, hessian, jacobian, traced_at
+from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start, ravel
 from jaxopt_lite.linalg.linearized import equilibrate
+from jaxopt_lite.tracing.control import all_finite
 
 # An eigenvalue within this many roundings of zero, per variable, has no sign.
 _ROUNDINGS = 16

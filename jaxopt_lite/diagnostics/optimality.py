@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.constrained.model import evaluate
-from jaxopt_lite.constrained.problem import Constrained
-from jaxopt_lite.core.bounds import make_box
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import as_arguments, is_traced, require_callable
-from jaxopt_lite.core.layout import flatten_start
-from jaxopt_lite.core.program import trace
-from jaxopt_lite.core.result import Multipliers
-from jaxopt_lite.unconstrained.request import Request, split_output, trace_constraint
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable
+from jaxopt_lite.interface.layout import flatten_start
+from jaxopt_lite.interface.result import Multipliers
+from jaxopt_lite.minimization.constrained.model import evaluate
+from jaxopt_lite.minimization.constrained.problem import Constrained
+from jaxopt_lite.minimization.request import Request, split_output, trace_constraint
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.program import trace
 
 
 class KKTReport(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.core.inputs import as_array, as_arrays, is_traced
-from jaxopt_lite.core.layout import ravel
-from jaxopt_lite.core.result import History, Result
+from jaxopt_lite.interface.inputs import as_array, as_arrays, is_traced
+from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.interface.result import History, Result
 
 # An error within this many roundings of the iterate says nothing about the method.
 _ROUNDINGS = 16

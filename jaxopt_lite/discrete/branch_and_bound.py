@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.convex.optimality import default_tolerance
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_count
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.discrete.branching import Pseudocosts, divided, narrowed
 from jaxopt_lite.discrete.dual_simplex import Vertex, reoptimize
 from jaxopt_lite.discrete.problem import Candidate, IntegerProblem
 from jaxopt_lite.discrete.relaxation import Bound, residue, rounding
 from jaxopt_lite.discrete.store import Node, Store
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.settings import require_count
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import select
 
 _FEWEST_SLOTS = 128  # of the default store, which a batch copies at each step
 _MOST_SLOTS = 4096  # past which scanning the store costs more than solving a node

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import select
 from jaxopt_lite.discrete.problem import IntegerProblem
 from jaxopt_lite.discrete.relaxation import Bound
 from jaxopt_lite.discrete.store import Node
+from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import select
 
 _LEAST_RATE = 1e-3  # of the mean, so that a side that gains nothing does not hide the other
 _LEAST_SHIFT = 1e-3  # a shorter branch measures rounding rather than a rate

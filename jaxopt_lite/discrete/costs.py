@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.convex.data import real_array
-from jaxopt_lite.core.inputs import is_traced, refuse_where
+from jaxopt_lite.interface.inputs import is_traced, refuse_where
 
 
 def checked_costs(cost: Any, dtype: Any, forbidden: float = np.inf) -> Any:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.convex.tableau import Tableau, significant
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import fori_loop, select, while_loop
 from jaxopt_lite.discrete.relaxation import Bound, Relaxation
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.tracing.control import fori_loop, select, while_loop
 
 _REBUILD_EVERY = 100  # exchanges, or twice the number that a rebuilding takes if that is more
 _PIVOTS = 4  # for each column, beyond which a solve is given up

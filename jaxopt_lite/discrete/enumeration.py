@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.convex.data import in_figures
-from jaxopt_lite.core.control import fori_loop, select
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.interface.inputs import (
     as_arguments,
     as_array,
     require_callable,
     require_finite,
     require_representable,
 )
-from jaxopt_lite.core.manual_axes import restricted, varying_axes
-from jaxopt_lite.core.program import Program, guard_programs, is_inexact, trace
-from jaxopt_lite.core.result import Result
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import fori_loop, select
+from jaxopt_lite.tracing.manual_axes import restricted, varying_axes
+from jaxopt_lite.tracing.program import Program, guard_programs, is_inexact, trace
 
 _MAX_POINTS = 2**30  # so that an int32 counts them
 _CHUNK = 1024  # points evaluated at once

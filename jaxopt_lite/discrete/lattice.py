@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import while_loop
 from jaxopt_lite.discrete.relaxation import leniency
+from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import while_loop
 
 _MOST_SHORT = 1 / 16  # of a unit: a limit further below a whole number is meant to be
 

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxopt_lite.core.control import scan
-from jaxopt_lite.core.inputs import require_choice, solve_dtype
-from jaxopt_lite.core.manual_axes import manual_axes, restricted, varying_axes
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.discrete.costs import checked_costs, priced_out, vogel_cell
 from jaxopt_lite.discrete.shipping import transportation
+from jaxopt_lite.interface.inputs import require_choice, solve_dtype
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.tracing.control import scan
+from jaxopt_lite.tracing.manual_axes import manual_axes, restricted, varying_axes
 
 
 class Assignment(NamedTuple):

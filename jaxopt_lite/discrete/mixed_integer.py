@@ -8,12 +8,12 @@ from jaxopt_lite.convex.data import checked_qp, real_array
 from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.simplex import Simplex
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import is_traced, namespace, refuse_where, require_choice
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.discrete.problem import pose
 from jaxopt_lite.discrete.results import MILPResult
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import is_traced, namespace, refuse_where, require_choice
 
 
 @entry_point

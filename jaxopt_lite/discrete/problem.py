@@ -13,17 +13,17 @@ from jaxopt_lite.convex.optimality import default_tolerance
 from jaxopt_lite.convex.problem import QuadraticProblem, prepare
 from jaxopt_lite.convex.qp import QP, times
 from jaxopt_lite.convex.simplex import Simplex, by_row, column_limits
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.manual_axes import restricted, varying_axes
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.discrete.dual_simplex import Vertex
 from jaxopt_lite.discrete.lattice import grains, rounded_inwards
 from jaxopt_lite.discrete.relaxation import Relaxation, leniency, residue, rounding
 from jaxopt_lite.discrete.results import MILPResult
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import restricted, varying_axes
 
 _ROUNDINGS = 32  # of the largest variable, by which a small one that depends on it may be out
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_lite.convex.qp import times
 from jaxopt_lite.convex.tableau import Tableau
-from jaxopt_lite.core.bounds import Box
+from jaxopt_lite.interface.bounds import Box
 
 
 def rounding(dtype: Any) -> float:

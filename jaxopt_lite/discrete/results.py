@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.result import Multipliers, Result
-from jaxopt_lite.core.status import Status
+from jaxopt_lite.interface.result import Multipliers, Result
+from jaxopt_lite.interface.status import Status
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "The node limit was reached: raise `maxiter`, or accept a wider gap "

@@ -6,14 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.discrete.dual_simplex import Vertex, reoptimize
 from jaxopt_lite.discrete.problem import Candidate, IntegerProblem
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
+from jaxopt_lite.tracing.control import select
 
 
 class State(NamedTuple):

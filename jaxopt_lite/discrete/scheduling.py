@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.convex.data import real_array
-from jaxopt_lite.core.inputs import is_traced, refuse_where, solve_dtype
+from jaxopt_lite.interface.inputs import is_traced, refuse_where, solve_dtype
 
 
 class Schedule(NamedTuple):

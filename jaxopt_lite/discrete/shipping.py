@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.convex.data import MAX_ORDER, real_array
-from jaxopt_lite.core.control import fori_loop, full_precision, select, while_loop
 from jaxopt_lite.core.driver import checked_maxiter
-from jaxopt_lite.core.inputs import is_traced, refuse_where, require_choice, solve_dtype
-from jaxopt_lite.core.manual_axes import restricted, varying_axes
-from jaxopt_lite.core.status import Status, first_status, has_solution
 from jaxopt_lite.discrete.costs import checked_costs, priced_out, vogel_cell
 from jaxopt_lite.discrete.relaxation import leniency, rounding
+from jaxopt_lite.interface.inputs import is_traced, refuse_where, require_choice, solve_dtype
+from jaxopt_lite.interface.status import Status, first_status, has_solution
+from jaxopt_lite.tracing.control import fori_loop, full_precision, select, while_loop
+from jaxopt_lite.tracing.manual_axes import restricted, varying_axes
 
 
 class Shipment(NamedTuple):

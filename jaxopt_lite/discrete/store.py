@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.bounds import Box
+from jaxopt_lite.interface.bounds import Box
 
 
 class Node(NamedTuple):

@@ -8,14 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.core.bounds import make_box
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import refuse_where, require_callable, require_choice
-from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.nonfinite import explained
-from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.iteration import FittingMethod
@@ -31,6 +25,12 @@ from jaxopt_lite.fitting.parameters import (
     pin,
 )
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import refuse_where, require_callable, require_choice
+from jaxopt_lite.interface.layout import flatten_start
+from jaxopt_lite.interface.nonfinite import explained
+from jaxopt_lite.tracing.program import trace
 
 
 @entry_point

@@ -10,13 +10,13 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.result import Result
 from jaxopt_lite.fitting.covariance import covariance
 from jaxopt_lite.fitting.iteration import fits_densely
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, poisson, robust_curvature
 from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.interface.result import Result
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
 from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
 

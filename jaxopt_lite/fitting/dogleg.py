@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.fitting.gain import GOOD_GAIN, POOR_GAIN
 from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt
 
 

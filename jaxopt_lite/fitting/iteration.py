@@ -7,10 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import RUNNING, Status, first_status
 from jaxopt_lite.fitting.gain import (
     BOLD,
     GOOD_GAIN,
@@ -27,6 +25,8 @@ from jaxopt_lite.fitting.probes import Probes
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.scaling import misleading, next_scale, restrained
 from jaxopt_lite.fitting.stopping import is_flat, is_stationary_at_stall, stationarity
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
+from jaxopt_lite.tracing.control import select, when
 
 # Negligible steps are taken on trust while the limit on the step relaxes, but only this many.
 _PATIENCE = 24

@@ -6,10 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_lite.core.bounds import make_box
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.core.method import Method
+from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.fitting.losses import ROBUST
+from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.fitting.results import LeastSquaresResult
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import (
     as_arguments,
     as_array,
     is_number_list,
@@ -17,14 +22,9 @@ from jaxopt_lite.core.inputs import (
     require_callable,
     require_choice,
 )
-from jaxopt_lite.core.layout import Layout, flatten_start
-from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.nonfinite import explained
-from jaxopt_lite.core.program import trace
-from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.fitting.losses import ROBUST
-from jaxopt_lite.fitting.problem import LeastSquares
-from jaxopt_lite.fitting.results import LeastSquaresResult
+from jaxopt_lite.interface.layout import Layout, flatten_start
+from jaxopt_lite.interface.nonfinite import explained
+from jaxopt_lite.tracing.program import trace
 
 
 @entry_point

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_between
 from jaxopt_lite.fitting.gain import MIN_GAIN, POOR_GAIN
 from jaxopt_lite.fitting.iteration import FittingMethod, fits_densely
 from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.interface.inputs import require_choice
+from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.norms import safe_divide
 
 # Past this many variables, factoring costs more than conjugate gradients usually do.

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, when
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.fitting.losses import ROBUST, Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_lite.linalg.gram_schmidt import back_substitute
 from jaxopt_lite.linalg.normal_equations import damped_factor, factor_columns
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt, stable_norm
+from jaxopt_lite.tracing.control import all_finite, when
+from jaxopt_lite.tracing.manual_axes import varying
 
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
 _PROBES = 8

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.core.display import entry_labels
+from jaxopt_lite.interface.display import entry_labels
 
 
 def parameter_names(model: Callable[..., Any], parameters: Any) -> list[str]:

@@ -12,7 +12,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.fitting.problem import as_real_vector, in_precision
+from jaxopt_lite.interface.inputs import (
     as_array,
     is_number_list,
     is_traced,
@@ -21,7 +22,6 @@ from jaxopt_lite.core.inputs import (
     require_choice,
     warn_if_unresolved,
 )
-from jaxopt_lite.fitting.problem import as_real_vector, in_precision
 
 _OMIT = "pass `nan_policy='omit'` to leave such points out"
 

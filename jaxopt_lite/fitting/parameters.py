@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.inputs import namespace
-from jaxopt_lite.core.layout import Layout
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.inputs import namespace
+from jaxopt_lite.interface.layout import Layout
 
 
 def argument_layout(layout: Layout) -> Layout:

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.status import RUNNING, first_status, has_solution
 from jaxopt_lite.fitting.gain import NOISE_MARGIN, cost_noise, reduction
 from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.interface.status import RUNNING, first_status, has_solution
 from jaxopt_lite.linalg.norms import safe_divide
 
 _MAX_PROBES = 16

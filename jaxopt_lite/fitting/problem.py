@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import all_finite
-from jaxopt_lite.core.layout import Layout, ravel
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
-from jaxopt_lite.core.program import Program
-from jaxopt_lite.core.result import Result
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.layout import Layout, ravel
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular_inverse
 from jaxopt_lite.linalg.linearized import generalized_inverse, solve_by_inverse, solve_symmetric
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import all_finite
+from jaxopt_lite.tracing.program import Program
 
 # Up to so many leaves get a derivative each. The time to trace these grows as the square.
 _LEAVES = 48
@@ -105,7 +105,7 @@ class LeastSquares(Problem):
         leaves, treedef = jax.tree.flatten(self.arguments.unravel(x))
         if not code.forward:
             return self.values_at(x), [jax.jacrev(self.values_at)(x).T]
-        if len(leaves) > _LEAVES or code.primitives & {"while", "scan", "pure_callback"}:
+        if len(leaves) > _LEAVES or code.has_loop or code.has_callback:
             rows, values = jax.jacfwd(lambda x: (self.values_at(x),) * 2, has_aux=True)(x)
             return values, [rows.T]
 

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.control import fori_loop
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import as_array, refuse_where
-from jaxopt_lite.core.layout import ravel
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.core.status import Status, has_solution
 from jaxopt_lite.fitting.curve_fit import pose
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import as_array, refuse_where
+from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.interface.status import Status, has_solution
+from jaxopt_lite.tracing.control import fori_loop
 
 _MAX_WORK = 2**28  # trials times points: a mask and the errors of each trial are in memory at once
 _SAMPLE_MAXITER = 50  # a clean sample is fitted in far fewer steps

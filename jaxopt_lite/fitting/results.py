@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.result import Result
+from jaxopt_lite.interface.result import Result
 
 
 @register_dataclass

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.settings import require_count
+from jaxopt_lite.interface.settings import require_count
 
 # A cheap function takes seconds on this many points, and their count fits `nfev`'s 32 bits.
 MAX_POINTS = 10**8

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.bounds import Box, make_box
-from jaxopt_lite.core.inputs import as_arrays, is_traced, refuse_where, solve_dtype
-from jaxopt_lite.core.layout import Layout
+from jaxopt_lite.interface.bounds import Box, make_box
+from jaxopt_lite.interface.inputs import as_arrays, is_traced, refuse_where, solve_dtype
+from jaxopt_lite.interface.layout import Layout
 
 _FINITE = "give each variable a finite range, or use `minimize` for a local solve."
 

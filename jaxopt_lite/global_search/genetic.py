@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.inputs import require_choice
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.coding import Binary, Real
 from jaxopt_lite.global_search.problem import Landscape
 from jaxopt_lite.global_search.sampling import Sampling
+from jaxopt_lite.interface.inputs import require_choice
+from jaxopt_lite.interface.settings import require_count
 
 _DEFAULT_BITS, _MAX_BITS = 16, 24  # float32 tells 2**24 levels apart
 # A fall counts as progress if it is this share of all the fall since the first generation.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_lite.core.control import scan, select
 from jaxopt_lite.global_search.models.data import squared_distances
 from jaxopt_lite.global_search.models.process import condition, fit_lengths
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import scan, select
 
 _FIT_STEPS = 6
 # The model is searched in rounds of random points: first all over its region, and then ever

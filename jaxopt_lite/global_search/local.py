@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxopt_lite.core.layout import ravel
 from jaxopt_lite.core.loop import Loop, Task
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.core.sensitivity import locate
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.global_search.problem import Landscape
-from jaxopt_lite.unconstrained.method import MinimizeMethod
-from jaxopt_lite.unconstrained.transformation import Transformation, is_transformation
+from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.minimization.method import MinimizeMethod
+from jaxopt_lite.minimization.smooth.transformation import Transformation, is_transformation
+from jaxopt_lite.tracing.manual_axes import varying
 
 # A simplex copes best with kinks, but is slow past this many variables.
 _SIMPLEX_VARIABLES = 10

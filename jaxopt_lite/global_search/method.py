@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.problem import Landscape
-from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.interface.settings import require_count
+from jaxopt_lite.minimization.method import MinimizeMethod
+from jaxopt_lite.tracing.control import select
 
 _LEAST_SIZE = 0.01  # of a variable near 0, as a share of its range
 

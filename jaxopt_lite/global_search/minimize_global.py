@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import as_arguments, require_callable
-from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.core.result import Result
 from jaxopt_lite.global_search.domain import as_key, free_axes, make_domain
 from jaxopt_lite.global_search.method import GlobalMethod
 from jaxopt_lite.global_search.problem import Landscape
-from jaxopt_lite.unconstrained.method import DENSE_DERIVATIVES
-from jaxopt_lite.unconstrained.request import Request, split_output
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import as_arguments, require_callable
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.minimization.method import DENSE_DERIVATIVES
+from jaxopt_lite.minimization.request import Request, split_output
+from jaxopt_lite.tracing.program import trace
 
 
 @entry_point

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import all_finite
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.result import Result
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.global_search.domain import from_unit
-from jaxopt_lite.nonsmooth.kinked import Piecewise
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.minimization.nonsmooth.kinked import Piecewise
+from jaxopt_lite.tracing.control import all_finite
 
 # Points are evaluated side by side until the objective's largest array has this many numbers.
 _WORKSPACE = 2**22
@@ -68,7 +68,7 @@ class Landscape(Piecewise):
     @property
     def calls_host(self) -> bool:
         """Whether the objective leaves JAX, as a `black_box` does."""
-        return bool(self.request.objective.code.primitives & {"pure_callback", "io_callback"})
+        return self.request.objective.code.has_callback
 
     def key(self, iteration: Array | int) -> Array:
         """Return an iteration's own key."""

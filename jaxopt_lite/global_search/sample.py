@@ -9,9 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.designs import as_counts, grid_rows, grid_shape, latin_rows
 from jaxopt_lite.global_search.domain import as_key, free_axes, from_unit, make_domain
+from jaxopt_lite.interface.settings import require_count
 
 __all__ = ["grid", "latin_hypercube"]
 

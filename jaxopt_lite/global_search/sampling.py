@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.control import select, when
 from jaxopt_lite.core.method import Progress
-from jaxopt_lite.core.status import Status, first_status
 from jaxopt_lite.global_search.local import by_values, descend, local_method
 from jaxopt_lite.global_search.method import GlobalMethod, current_iteration, recorded
 from jaxopt_lite.global_search.problem import Landscape
-from jaxopt_lite.unconstrained.method import MinimizeMethod
+from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.minimization.method import MinimizeMethod
+from jaxopt_lite.tracing.control import select, when
 
 # A fixed set of points is cut into this many batches at least, so that `history` shows something,
 # and into batches small enough for the cache.

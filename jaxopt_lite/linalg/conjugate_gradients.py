@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_lite.core.control import while_loop
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import while_loop
 
 Operator = Callable[[Array], Array]
 

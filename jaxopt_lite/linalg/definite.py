@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxopt_lite.core.control import all_finite
-from jaxopt_lite.core.manual_axes import varying
+from jaxopt_lite.tracing.control import all_finite
+from jaxopt_lite.tracing.manual_axes import varying
 
 # Up to this size the elimination is written out, and vectorises across the lanes of a batch.
 _UNROLLED = 6

@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxopt_lite.core.control import while_loop
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.tracing.control import while_loop
 
 # A cycle that leaves more than this share of the residual would be repeated by the next.
 _STAGNANT = 0.999

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_lite.core.control import scan
 from jaxopt_lite.linalg.norms import in_range, safe_divide, safe_sqrt
+from jaxopt_lite.tracing.control import scan
 
 UNROLLED = 8
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, fori_loop, when
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.linalg.conjugate_gradients import Operator, conjugate_gradients
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED
 from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
+from jaxopt_lite.tracing.control import all_finite, fori_loop, when
+from jaxopt_lite.tracing.manual_axes import varying
 
 _EQUILIBRATION_PASSES = 6
 _PROBES = 4

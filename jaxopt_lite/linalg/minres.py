@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_lite.core.control import fori_loop, while_loop
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.linearized import checked
 from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import row_norms
+from jaxopt_lite.tracing.control import fori_loop, while_loop
+from jaxopt_lite.tracing.manual_axes import varying
 
 _EQUILIBRATION_PASSES = 6
 _MAX_ITERATIONS = 50_000

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_lite.core.control import full_precision, when
 from jaxopt_lite.linalg.gram_schmidt import (
     UNROLLED,
     back_substitute,
     normalised_factor,
     with_diagonal,
 )
+from jaxopt_lite.tracing.control import full_precision, when
 
 
 def _differentiated_as(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.linalg.conjugate_gradients import Operator
+from jaxopt_lite.tracing.manual_axes import varying
 
 # With four probes, about one row in 10,000 is underestimated a hundredfold.
 _PROBES = 4

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_lite.core.control import all_finite, fori_loop, while_loop
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import all_finite, fori_loop, while_loop
 
 SMALL = 12
 """Up to this size, arithmetic across the lanes of a batch beats a library call in each."""

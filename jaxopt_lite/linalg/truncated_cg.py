@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import bounded_loop
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.linalg.trust_subproblem import to_boundary
+from jaxopt_lite.tracing.control import bounded_loop
 
 # Rounding makes an ill-conditioned system take several times its size in iterations.
 _SWEEPS, _MAX_ITERATIONS = 4, 500

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.control import bounded_loop
 from jaxopt_lite.linalg.definite import factor_definite, is_unused, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
+from jaxopt_lite.tracing.control import bounded_loop
 
 # The exact step may miss the radius, or the least value of the model, by about this share.
 _ACCURACY = 0.01

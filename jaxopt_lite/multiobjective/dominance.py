@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.inputs import as_array, warn_if_unresolved
+from jaxopt_lite.interface.inputs import as_array, warn_if_unresolved
 
 _PAIRS = 2**22  # compared at a time, which bounds the memory
 

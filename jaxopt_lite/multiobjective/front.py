@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.layout import ravel
-from jaxopt_lite.core.settings import require_count
+from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.interface.settings import require_count
+from jaxopt_lite.minimization.smooth.record import ROUNDINGS
 from jaxopt_lite.multiobjective.attainment import attain
 from jaxopt_lite.multiobjective.dominance import non_dominated
 from jaxopt_lite.multiobjective.objectives import Objectives
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult, ParetoFront
 from jaxopt_lite.multiobjective.scalarization import sums
-from jaxopt_lite.unconstrained.record import ROUNDINGS
+from jaxopt_lite.tracing.control import full_precision
 
 # The weight, in units of their ranges, of the objectives that a solve would otherwise not care
 # about. It breaks ties, so that no point is left that one of them could improve for free.

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.bounds import Box, make_box
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import (
+from jaxopt_lite.interface.bounds import Box, make_box
+from jaxopt_lite.interface.inputs import (
     as_arguments,
     as_array,
     is_traced,
@@ -19,11 +18,13 @@ from jaxopt_lite.core.inputs import (
     refuse_where,
     require_callable,
 )
-from jaxopt_lite.core.layout import Layout, flatten_start
-from jaxopt_lite.core.program import Program, trace
-from jaxopt_lite.core.status import Status
+from jaxopt_lite.interface.layout import Layout, flatten_start
+from jaxopt_lite.interface.status import Status
+from jaxopt_lite.minimization.minimize import minimize
+from jaxopt_lite.minimization.results import MinimizeResult
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult
-from jaxopt_lite.unconstrained import MinimizeResult, minimize
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.program import Program, trace
 
 _OPTIONS = ("lower", "upper", "eq", "leq", "has_aux", "method", "tol", "maxiter", "history", "diff")
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.unconstrained.results import MinimizeResult
+from jaxopt_lite.minimization.results import MinimizeResult
 
 
 @register_dataclass

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.inputs import namespace
-from jaxopt_lite.core.settings import require_between
-from jaxopt_lite.core.status import Status
+from jaxopt_lite.interface.inputs import namespace
+from jaxopt_lite.interface.settings import require_between
+from jaxopt_lite.interface.status import Status
+from jaxopt_lite.minimization.results import MinimizeResult
 from jaxopt_lite.multiobjective.objectives import Objectives, reported
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult
-from jaxopt_lite.unconstrained import MinimizeResult
 
 
 def weighted_sum(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.core.layout import flatten_start
 from jaxopt_lite.derivatives import jacobian
 from jaxopt_lite.fitting.parameters import argument_layout, call
+from jaxopt_lite.interface.layout import flatten_start
 
 _POINTS = 400
 _INVISIBLE = 1e-4  # of the curve's height: a tenth of a pixel in a large figure

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_lite.core.inputs import as_array, require_callable, warn
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.interface.inputs import as_array, require_callable, warn
 from jaxopt_lite.plot.canvas import axes, panel_below, tint
 from jaxopt_lite.plot.curves import fitted_curve
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_lite.core.inputs import as_array
-from jaxopt_lite.core.result import Result
+from jaxopt_lite.interface.inputs import as_array
+from jaxopt_lite.interface.result import Result
 from jaxopt_lite.multiobjective.dominance import non_dominated
 from jaxopt_lite.plot.canvas import axes
 

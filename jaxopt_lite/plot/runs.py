@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.core.inputs import as_arguments, require_callable, require_choice
-from jaxopt_lite.core.layout import Layout, ravel
-from jaxopt_lite.core.result import Result
 from jaxopt_lite.diagnostics.rates import distances, iterates
+from jaxopt_lite.interface.inputs import as_arguments, require_callable, require_choice
+from jaxopt_lite.interface.layout import Layout, ravel
+from jaxopt_lite.interface.result import Result
 from jaxopt_lite.plot.canvas import axes
 
 if TYPE_CHECKING:

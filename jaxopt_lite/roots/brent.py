@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.core.control import select
-from jaxopt_lite.core.inputs import is_traced
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.inputs import is_traced
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.roots.method import RootMethod
 from jaxopt_lite.roots.problem import Equations
 from jaxopt_lite.roots.stopping import examine, relative
+from jaxopt_lite.tracing.control import select
 
 # While a bracket narrows by the first factor, a continuous function's rise across it falls
 # below the second: even for an eighth root. Across a jump or a pole it does not.

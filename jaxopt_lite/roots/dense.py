@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.iteration import NO_GAIN, Move, NewtonLike, Plan, Point
 from jaxopt_lite.roots.problem import MAX_DENSE, Equations
 from jaxopt_lite.roots.scaling import Scaling
 from jaxopt_lite.roots.steps import Model, dogleg
+from jaxopt_lite.tracing.control import all_finite, select, when
 
 # Below the first gain the radius shrinks, and above the second it grows.
 _POOR_GAIN = 0.1

@@ -7,10 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.method import RootMethod
 from jaxopt_lite.roots.problem import Equations
@@ -23,6 +22,7 @@ from jaxopt_lite.roots.stopping import (
     relative,
     vanishing,
 )
+from jaxopt_lite.tracing.control import all_finite, select, when
 
 MIN_GAIN = 1e-4
 """A step is kept if the squared residuals fell by this share of the prediction."""

@@ -7,16 +7,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import all_finite, when
-from jaxopt_lite.core.inputs import require_callable
-from jaxopt_lite.core.layout import Layout
 from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_count
+from jaxopt_lite.interface.inputs import require_callable
+from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.iteration import NO_GAIN, Move, NewtonLike, Plan, Point
 from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.tracing.control import all_finite, when
+from jaxopt_lite.tracing.program import trace
 
 # A looser solve saves little, and its direction is often poor.
 _MAX_FORCING = 0.01

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import all_finite
-from jaxopt_lite.core.layout import Layout, ravel
-from jaxopt_lite.core.manual_axes import varying
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.program import Program
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.layout import Layout, ravel
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.gmres import gmres
 from jaxopt_lite.linalg.linearized import checked, solve_matrix
+from jaxopt_lite.tracing.control import all_finite
+from jaxopt_lite.tracing.manual_axes import varying
+from jaxopt_lite.tracing.program import Program
 
 MAX_DENSE = 2000
 """The most variables for which a Jacobian is formed and factored."""

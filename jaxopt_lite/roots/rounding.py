@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.layout import ravel
-from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.rewrite import Apply, replay
-from jaxopt_lite.core.safe.evaluation import call_safely
+from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.tracing.manual_axes import varying
+from jaxopt_lite.tracing.rewrite import Apply, replay
+from jaxopt_lite.tracing.safe.evaluation import call_safely
 
 # Disturbances may cancel within one run by chance, but hardly within all of these.
 _RUNS = 6

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_lite.core.control import all_finite, select, when
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED, back_substitute, triangularize
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt, stable_norm
+from jaxopt_lite.tracing.control import all_finite, select, when
 
 
 class Model(NamedTuple):

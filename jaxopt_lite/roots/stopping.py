@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import when
-from jaxopt_lite.core.layout import ravel
+from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.problem import Equations
 from jaxopt_lite.roots.rounding import tolerated
+from jaxopt_lite.tracing.control import when
 
 ROUNDINGS = 16
 """A change of no more than this many roundings is no change."""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import select
+from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.scalar.problem import Sample
+from jaxopt_lite.tracing.control import select
 
 
 class End(NamedTuple):

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.core.control import select
-from jaxopt_lite.core.inputs import is_traced
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.core.settings import require_count, require_positive
-from jaxopt_lite.core.status import RUNNING, Status, first_status
+from jaxopt_lite.interface.inputs import is_traced
+from jaxopt_lite.interface.settings import require_count, require_positive
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.scalar.bracket import Bracket, End
 from jaxopt_lite.scalar.brent import Brent
@@ -23,6 +22,7 @@ from jaxopt_lite.scalar.pieces import Piece
 from jaxopt_lite.scalar.problem import GOLDEN, Sample, Univariate
 from jaxopt_lite.scalar.search import ScalarMethod
 from jaxopt_lite.scalar.state import State as LocalState
+from jaxopt_lite.tracing.control import select
 
 # Without a constant, the interval is first halved into this many pieces, and the steepest slope
 # seen is taken times the safety factor (Strongin's rule).

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.core.bounds import Box, make_box
 from jaxopt_lite.core.driver import solve
-from jaxopt_lite.core.entry import entry_point
-from jaxopt_lite.core.inputs import as_arguments, is_number_list, require_callable
-from jaxopt_lite.core.layout import Layout, flatten_start
 from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.program import trace
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.core.result import Result
+from jaxopt_lite.interface.bounds import Box, make_box
+from jaxopt_lite.interface.entry import entry_point
+from jaxopt_lite.interface.inputs import as_arguments, is_number_list, require_callable
+from jaxopt_lite.interface.layout import Layout, flatten_start
+from jaxopt_lite.interface.result import Result
 from jaxopt_lite.scalar.problem import Univariate
+from jaxopt_lite.tracing.program import trace
 
 
 @entry_point

@@ -8,10 +8,10 @@ method converges.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.scalar.bracket import Bracket
 from jaxopt_lite.scalar.problem import Univariate
 from jaxopt_lite.scalar.state import Plan, horizon
+from jaxopt_lite.tracing.control import select
 
 # A bound is evaluated once the best point is within this share of the way from the start.
 _NEAR_BOUND = 1e-2

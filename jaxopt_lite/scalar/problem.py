@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.bounds import Box
-from jaxopt_lite.core.control import all_finite, select
-from jaxopt_lite.core.layout import Layout, ravel
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.core.program import Program, is_inexact
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.layout import Layout, ravel
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import all_finite, select
+from jaxopt_lite.tracing.program import Program, is_inexact
 
 GOLDEN = (3 - 5**0.5) / 2
 """The shorter part of the golden section, 0.382."""

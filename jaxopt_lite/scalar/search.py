@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.core.status import Status, first_status
+from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.scalar.bracket import Bracket, End
 from jaxopt_lite.scalar.placement import place
 from jaxopt_lite.scalar.problem import GOLDEN, SPARE_STARTS, Sample, Univariate
 from jaxopt_lite.scalar.state import Growth, Plan, State, horizon
+from jaxopt_lite.tracing.control import select
 
 # A bracket this many tolerances wide shows the function's shape, and not its rounding.
 _WIDE = 1e3

@@ -7,13 +7,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.control import select
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.scalar.bracket import Bracket
 from jaxopt_lite.scalar.golden import ONLY_COMPARES
 from jaxopt_lite.scalar.problem import Sample
 from jaxopt_lite.scalar.search import LocalMethod
+from jaxopt_lite.tracing.control import select
 
 
 @register("minimize_scalar")

@@ -11,7 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primitives
 
 from jaxopt_lite.backends.kernel.tensor import MANY, SHORT
-from jaxopt_lite.core.safe.overflow import drop_p
+from jaxopt_lite.tracing.safe.overflow import drop_p
 from tests.backends.comparison import (
     Case,
 )

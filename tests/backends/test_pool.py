@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_lite as jl
 from jaxopt_lite.backends.xla.lanes_last import vmap_last
-from jaxopt_lite.core.control import when
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Problem
-from jaxopt_lite.core.status import first_status
+from jaxopt_lite.interface.status import first_status
+from jaxopt_lite.tracing.control import when
 
 STEPS = []
 

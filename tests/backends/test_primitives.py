@@ -19,7 +19,7 @@ from jaxopt_lite.backends.kernel.graph import UnsupportedError
 from jaxopt_lite.backends.kernel.tensor import SHORT
 from jaxopt_lite.backends.native import lowering, machine
 from jaxopt_lite.backends.rules.registry import RULES
-from jaxopt_lite.core.primitives import name_of
+from jaxopt_lite.tracing.primitives import name_of
 from tests.backends.array_cases import (
     DTYPES,
     GROUPS,

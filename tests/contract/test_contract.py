@@ -13,8 +13,8 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 from jaxopt_lite import Status
-from jaxopt_lite.core.fingerprint import primitive_names
 from jaxopt_lite.core.registry import METHODS
+from jaxopt_lite.tracing.fingerprint import primitive_names
 from tests.compilations import count_compilations
 from tests.contract.harness import CHECKS, all_cases
 

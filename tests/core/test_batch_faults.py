@@ -11,10 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxopt_lite as jl
 from jaxopt_lite.backends.xla.lanes_last import vmap_last
-from jaxopt_lite.core.control import any_lane, when
-from jaxopt_lite.core.fingerprint import primitive_names
-from jaxopt_lite.core.program import trace
-from jaxopt_lite.core.rewrite import replay
+from jaxopt_lite.tracing.control import any_lane, when
+from jaxopt_lite.tracing.fingerprint import primitive_names
+from jaxopt_lite.tracing.program import trace
+from jaxopt_lite.tracing.rewrite import replay
 from tests.compilations import count_compilations
 
 slow = pytest.mark.slow

@@ -12,7 +12,7 @@ from jaxopt_lite.backends.native.instructions import Vectors
 from jaxopt_lite.backends.native.machine import Processor, target
 from jaxopt_lite.backends.native.module import module_text
 from jaxopt_lite.backends.translation import translate
-from jaxopt_lite.core.primitives import holds_floats
+from jaxopt_lite.tracing.primitives import holds_floats
 
 # Waking a thread takes about as long as so many instructions.
 _WORTH_A_THREAD = 300_000

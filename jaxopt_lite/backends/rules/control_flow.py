@@ -26,8 +26,8 @@ from jaxopt_lite.backends.rules.arithmetic import equals
 from jaxopt_lite.backends.rules.movement import section
 from jaxopt_lite.backends.rules.reductions import reduce
 from jaxopt_lite.backends.rules.registry import dtype_of, rule, run, shape_of, zeros
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.primitives import body_of, name_of, with_nested
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.primitives import body_of, name_of, with_nested
 
 
 @rule("jit", "closed_call", "eval_jaxpr", "remat2")

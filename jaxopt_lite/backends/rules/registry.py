@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_lite.backends.kernel.graph import Node, UnsupportedError, constant
 from jaxopt_lite.backends.kernel.tensor import Tensor
-from jaxopt_lite.core.primitives import equations, has_full_precision, name_of
+from jaxopt_lite.tracing.primitives import equations, has_full_precision, name_of
 
 Rule = Callable[..., Any]
 """Takes an equation and its operands, and returns a `Tensor` or a list of them."""

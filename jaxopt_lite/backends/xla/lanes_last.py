@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_lite.core.control import is_any_lane
-from jaxopt_lite.core.fingerprint import primitive_names
-from jaxopt_lite.core.manual_axes import varying
-from jaxopt_lite.core.primitives import has_full_precision, name_of
-from jaxopt_lite.core.rewrite import evaluate, inlined, interpret
+from jaxopt_lite.tracing.control import is_any_lane
+from jaxopt_lite.tracing.fingerprint import primitive_names
+from jaxopt_lite.tracing.manual_axes import varying
+from jaxopt_lite.tracing.primitives import has_full_precision, name_of
+from jaxopt_lite.tracing.rewrite import evaluate, inlined, interpret
 
 # An operation that is missing here is still right: it goes through `jax.vmap`, and a transpose.
 _ELEMENTWISE = frozenset(

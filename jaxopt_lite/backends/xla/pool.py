@@ -19,8 +19,8 @@ from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.platform import lane_count
 from jaxopt_lite.backends.xla.lanes_last import vmap_last
 from jaxopt_lite.backends.xla.ledger import Ledger
-from jaxopt_lite.core.control import select, while_loop
-from jaxopt_lite.core.draws import run_by_lane
+from jaxopt_lite.tracing.control import select, while_loop
+from jaxopt_lite.tracing.draws import run_by_lane
 
 
 class _Pool(NamedTuple):

@@ -11,7 +11,7 @@ from jaxopt_lite.convex.interior_point import InteriorPoint
 from jaxopt_lite.convex.programs import linprog
 from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
-from jaxopt_lite.core.inputs import is_traced
+from jaxopt_lite.interface.inputs import is_traced
 
 _MAX_BASES = 10**6
 _CHUNK = 4096

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lite.convex.data import real_array
 from jaxopt_lite.convex.programs import linprog
-from jaxopt_lite.core.inputs import namespace, require_finite, solve_dtype
+from jaxopt_lite.interface.inputs import namespace, require_finite, solve_dtype
 
 
 class Game(NamedTuple):

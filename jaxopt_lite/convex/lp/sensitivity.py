@@ -13,7 +13,7 @@ from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
 from jaxopt_lite.convex.simplex import column_limits
 from jaxopt_lite.convex.tableau import significant
-from jaxopt_lite.core.control import full_precision
+from jaxopt_lite.tracing.control import full_precision
 
 
 class Prices(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import as_array, require_finite, solve_dtype
+from jaxopt_lite.interface.inputs import as_array, require_finite, solve_dtype
+from jaxopt_lite.tracing.control import full_precision
 
 # Up to this many variables a sum over them is written out, which XLA vectorises over the pairs.
 _UNROLLED = 20

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.control import full_precision
 from jaxopt_lite.global_search.models.data import (
     Frame,
     as_samples,
@@ -17,6 +16,7 @@ from jaxopt_lite.global_search.models.data import (
     squared_distances,
 )
 from jaxopt_lite.global_search.models.process import Process, condition, fit_lengths
+from jaxopt_lite.tracing.control import full_precision
 
 MAX_SAMPLES = 2000
 _FIT_STEPS = 30

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.settings import require_count
 from jaxopt_lite.global_search.models.data import Frame, as_samples, require_samples
+from jaxopt_lite.interface.settings import require_count
+from jaxopt_lite.tracing.control import full_precision
 
 
 @register_dataclass

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_lite.core.control import all_finite, scan, select
 from jaxopt_lite.global_search.models.data import squared_distances
 from jaxopt_lite.linalg.norms import safe_sqrt
+from jaxopt_lite.tracing.control import all_finite, scan, select
 
 # Correlation lengths, for points that fill a cube of side 1: those tried first, and their limits.
 _SURVEY = (0.1, 0.25, 0.6, 1.5)

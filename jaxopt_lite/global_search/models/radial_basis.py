@@ -10,8 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.control import full_precision
-from jaxopt_lite.core.inputs import is_traced, require_choice
 from jaxopt_lite.global_search.models.data import (
     Frame,
     as_samples,
@@ -20,7 +18,9 @@ from jaxopt_lite.global_search.models.data import (
     squared_distances,
 )
 from jaxopt_lite.global_search.models.polynomial import terms
+from jaxopt_lite.interface.inputs import is_traced, require_choice
 from jaxopt_lite.linalg.norms import safe_sqrt
+from jaxopt_lite.tracing.control import full_precision
 
 # Functions of r^2, each with the sign that makes it positive definite beside a linear polynomial.
 _KERNELS = {

@@ -1,7 +1,7 @@
 """The smooth family's problem under bounds, from values alone."""
 
 from jaxopt_lite.core.registry import METHODS
-from jaxopt_lite.derivative_free.iteration import DerivativeFree
+from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree
 from tests.contract.families import smooth
 from tests.contract.harness import Family
 

@@ -1,0 +1,1 @@
+"""What users hand in and get back: checks, pytree layout, bounds, advice and results."""

@@ -1,9 +1,0 @@
-"""Rules for the length of a step, one a file."""
-
-from jaxopt_lite.linesearch.armijo import Armijo
-from jaxopt_lite.linesearch.exact import ExactSearch
-from jaxopt_lite.linesearch.fixed_step import FixedStep
-from jaxopt_lite.linesearch.strong_wolfe import StrongWolfe
-from jaxopt_lite.linesearch.wolfe import Wolfe
-
-__all__ = ["Armijo", "ExactSearch", "FixedStep", "StrongWolfe", "Wolfe"]

@@ -1,0 +1,1 @@
+"""`minimize`, and its smooth, constrained, nonsmooth and derivative-free methods."""

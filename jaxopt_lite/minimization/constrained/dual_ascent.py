@@ -1,0 +1,111 @@
+"""Dual ascent."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.registry import register
+from jaxopt_lite.interface.settings import require_positive
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.saddle_point import compliances, curvatures
+from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.problem import Constrained
+from jaxopt_lite.minimization.constrained.sequential import Sequence, SequentialMethod, Stage
+
+_FIRST_STEP = 0.1  # a share of what the dual function's diagonal suggests
+_MAX_GROWTH = 4.0  # of the step, from one iteration to the next
+
+# An inequality keeps this share of its multiplier: the Lagrangian may owe its curvature to it.
+_KEPT = 0.1
+
+# The Lagrangian's minimum may be far from feasible. Past this factor there is taken to be none.
+_LEEWAY = 1e6
+
+
+@register("minimize")
+@dataclass(frozen=True)
+class DualAscent(SequentialMethod):
+    """Minimise the Lagrangian, then move its multipliers along the violations: `"dual-ascent"`.
+
+    This is gradient ascent on the dual function, and it converges linearly. The Lagrangian must
+    have a unique minimum for the multipliers on the way, as in a strictly convex problem. Pick it
+    for such problems with few constraints, or to follow the prices of a decomposition.
+
+    Attributes:
+        step_size: A fixed factor from the violations to the change of the multipliers, which then
+            start at zero. `None` adapts it by Barzilai and Borwein's rule.
+
+    Examples:
+        >>> import jaxopt_lite as jl
+        >>> line, method = lambda x: x[0] - x[1] - 1, jl.DualAscent(step_size=0.5)
+        >>> result = jl.minimize(lambda x: x @ x, [0.0, 0.0], eq=line, method=method)
+        >>> print(f"{result.x[0]:.3f} {result.multipliers.eq:.3f}")
+        0.500 -1.000
+
+    References:
+        K. J. Arrow, L. Hurwicz and H. Uzawa, Studies in Linear and Non-linear Programming, 1958.
+    """
+
+    name: ClassVar[str] = "dual-ascent"
+    max_futile: ClassVar[int] = 40
+
+    step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(step_size=self.step_size)
+
+    def default_maxiter(self, problem: Constrained) -> int:
+        """Allow for linear convergence."""
+        return 1000
+
+    def first_weight(self) -> float | None:
+        """Return the setting."""
+        return self.step_size
+
+    def start(self, here: Position) -> Sequence:
+        """Give the inequalities multipliers of a typical size, unless the step is fixed."""
+        own = super().start(here)
+        stage = own.stage
+        if self.step_size is None:
+            # In these units the dual function's curvature has a diagonal of about 1.
+            curvature = curvatures(here.model.hessian, here.scales.metric)
+            yielding = stage.objective * compliances(here.model.jacobian, curvature)
+            flat = jnp.all(here.model.jacobian == 0, axis=1)  # such a row has only its value's unit
+            stage = stage._replace(rows=jnp.where(flat, here.scales.weights, yielding**-0.5))
+            y = jnp.where(here.problem.equal, 0, _KEPT * stage.objective * stage.rows)
+            stage = stage._replace(y=y, earlier=y, weight=jnp.full_like(stage.weight, _FIRST_STEP))
+        return own._replace(stage=stage, ceiling=_LEEWAY * own.ceiling)
+
+    def slopes(self, problem: Constrained, stage: Stage, rows: Array, origin: Array) -> Array:
+        """Return the multipliers."""
+        return stage.y
+
+    def stiffness(self, here: Position, stage: Stage, slopes: Array) -> Array:
+        """Return zeros: the Lagrangian is linear in the rows."""
+        return jnp.zeros_like(slopes)
+
+    def change(self, here: Position, stage: Stage, rows: Array) -> Array:
+        """Return the change of `y'c`."""
+        return jnp.sum(stage.y * (rows - here.model.constraints))
+
+    def update(self, here: Position, stage: Stage) -> Stage:
+        """Step along the dual function's gradient, which is the rows at the minimum."""
+        rows, kept = here.model.constraints, 0.0
+        if self.step_size is None:
+            stage, kept = stage._replace(weight=_secant_step(here, stage)), _KEPT
+        y = stage.y + stage.penalties * here.live.constraints
+        y = jnp.where(here.problem.equal | (y > kept * stage.y), y, kept * stage.y)
+        return stage._replace(y=y, reached=rows, earlier=stage.y)
+
+
+def _secant_step(here: Position, stage: Stage) -> Array:
+    """Return the inverse of the dual function's curvature along the last step."""
+    rows, moved = here.model.constraints, stage.y - stage.earlier
+    free = here.problem.equal | (stage.y + stage.penalties * rows > _KEPT * stage.y)
+    response = jnp.where(free, rows - stage.reached, 0)
+    energy = stage.objective * jnp.sum((stage.rows * response) ** 2)
+    secant = safe_divide(-jnp.sum(moved * response), energy, jnp.inf)
+    step = jnp.minimum(secant, _MAX_GROWTH * stage.weight)
+    return lax.stop_gradient(jnp.where((step > 0) & jnp.any(moved != 0), step, stage.weight))

@@ -1,0 +1,85 @@
+"""Fletcher and Leyffer's filter, with the rules of Wächter and Biegler for using it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.minimization.constrained.descent import ARMIJO
+
+_ENTRIES = 8  # the oldest gives way, and lowers the ceiling so that cycles still end
+_MARGIN = 1e-5  # by which a trial must improve, as a share of the infeasibility
+_CEILING = 100.0  # on the infeasibility, as a multiple of the first or of 1
+_NEARLY_FEASIBLE = 1e-4
+_MAX_RISE = 1e3  # of the objective, in its typical changes, whatever the violation gains
+
+# The exponents of the switching condition, from Wächter and Biegler's paper.
+_SLOPE_POWER, _INFEASIBILITY_POWER = 2.3, 1.1
+
+
+class Trial(NamedTuple):
+    """A step as the filter sees it. Objectives are in units of their typical change.
+
+    Attributes:
+        before: The infeasibility at the position.
+        after: That at the trial point.
+        rise: The change of the objective.
+        predicted: The change that the step's model expects.
+        length: The share of the full step.
+        noise: The rounding error of `rise`.
+    """
+
+    before: Array
+    after: Array
+    rise: Array
+    predicted: Array
+    length: Array
+    noise: Array
+
+    @property
+    def seeks_descent(self) -> Array:
+        """Whether the step promises so much beside the infeasibility that it must deliver."""
+        slope = jnp.maximum(-self.predicted / self.length, 0)
+        promising = self.length * slope**_SLOPE_POWER > self.before**_INFEASIBILITY_POWER
+        return (promising & (self.before <= _NEARLY_FEASIBLE)) | (self.before == 0)
+
+
+class Filter(NamedTuple):
+    """Pairs that a trial must beat in one part. Objectives are relative to the position's."""
+
+    infeasibilities: Array
+    objectives: Array
+    ceiling: Array
+
+    @classmethod
+    def start(cls, infeasibility: Array) -> "Filter":
+        """Return a filter that only limits the infeasibility."""
+        empty = jnp.full(_ENTRIES, jnp.inf, infeasibility.dtype)
+        return cls(empty, empty, _CEILING * jnp.maximum(infeasibility, 1))
+
+    def emptied(self) -> "Filter":
+        """Forget the pairs, as is needed when the objective changes."""
+        return self.start(self.ceiling)._replace(ceiling=self.ceiling)
+
+    def accepts(self, trial: Trial, unit: Array) -> Array:
+        """Judge a trial. `unit` is the objective's typical change."""
+        rise = trial.rise - trial.noise
+        beaten = (trial.after < self.infeasibilities) | (rise * unit <= self.objectives)
+        descends = rise <= ARMIJO * jnp.minimum(trial.predicted, 0)
+        improves = (trial.after <= (1 - _MARGIN) * trial.before) | (rise <= -_MARGIN * trial.before)
+        enough = jnp.where(trial.seeks_descent, descends, improves)
+        enough &= rise <= jnp.where(trial.before <= _NEARLY_FEASIBLE, 1, _MAX_RISE)
+        return enough & jnp.all(beaten) & (trial.after <= self.ceiling)
+
+    def after(self, trial: Trial, unit: Array) -> "Filter":
+        """Move to an accepted trial, and bar the way back unless it was a step of descent."""
+
+        def push(entries: Array, new: Array) -> Array:
+            return jnp.where(trial.seeks_descent, entries, jnp.append(entries[1:], new))
+
+        evicted = jnp.where(trial.seeks_descent, jnp.inf, self.infeasibilities.max())
+        return Filter(
+            push(self.infeasibilities, (1 - _MARGIN) * trial.before),
+            push(self.objectives, -_MARGIN * trial.before * unit) - trial.rise * unit,
+            jnp.minimum(self.ceiling, jnp.maximum(10 * evicted, 1)),
+        )

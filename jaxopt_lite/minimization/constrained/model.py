@@ -1,0 +1,119 @@
+"""The functions and their derivatives at one point, as matrices or as products."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.linalg.conjugate_gradients import Operator
+from jaxopt_lite.linalg.probing import row_norms
+from jaxopt_lite.linalg.saddle_point import product
+from jaxopt_lite.minimization.constrained.problem import Constrained
+from jaxopt_lite.tracing.control import all_finite
+from jaxopt_lite.tracing.manual_axes import varying
+
+
+class Model(NamedTuple):
+    """A point with its multipliers `y`. A matrix-free problem has `None` for the matrices.
+
+    Attributes:
+        emphasis: The objective's factor in the Lagrangian: 1, or 0 while restoring feasibility.
+        hessian: That of the Lagrangian.
+    """
+
+    x: Array
+    y: Array
+    emphasis: Array
+    value: Array
+    gradient: Array
+    constraints: Array
+    jacobian: Any
+    hessian: Any
+
+    @classmethod
+    def blank(cls, problem: Constrained, x: Array) -> "Model":
+        """Return a model that knows only `x`."""
+        n, m, zeros = x.size, problem.rows, partial(jnp.zeros, dtype=x.dtype)
+        matrices = (None, None) if problem.matrix_free else (zeros((m, n)), zeros((n, n)))
+        return cls(x, zeros(m), zeros(()), zeros(()), zeros(n), zeros(m), *matrices)
+
+
+def evaluate(
+    problem: Constrained, x: Array, emphasis: Array, multipliers: Callable[[Array], Array]
+) -> tuple[Model, Array]:
+    """Return the model at `x` and whether it is finite. `multipliers` gives `y` from `c(x)`."""
+    forward, reverse = problem.modes
+    jacobian_of: Any = jax.jacfwd if forward else jax.jacrev
+
+    def values(x: Array) -> tuple[Any, Any]:
+        return (problem.values(x),) * 2
+
+    def with_slope(x: Array) -> tuple[Any, Any]:
+        both, pull = jax.vjp(problem.values, x)
+        weights = lax.stop_gradient((emphasis, multipliers(both[1])))
+        return (*both, pull(varying(weights))[0]), both
+
+    if problem.matrix_free:
+        value, gradient = jax.value_and_grad(problem.request.objective)(x)
+        constraints, pull = jax.vjp(problem.constraints, x)
+        y = multipliers(constraints)
+        model = Model(x, y, emphasis, value, gradient, constraints, None, None)
+        return model, all_finite((model, pull(varying(jnp.ones_like(y)))))
+    if problem.second_order and forward and reverse:
+        (gradient, jacobian, hessian), (value, constraints) = jax.jacfwd(with_slope, has_aux=True)(
+            x
+        )
+        y = multipliers(constraints)
+    else:
+        (gradient, jacobian), (value, constraints) = jacobian_of(values, has_aux=True)(x)
+        y = multipliers(constraints)
+        hessian = jnp.zeros((x.size, x.size), x.dtype)
+        if problem.second_order:
+            hessian = jacobian_of(jacobian_of(partial(_lagrangian, problem, emphasis, y)))(x)
+    # Infinite curvature, as of `x**1.5` at 0, does not make the point a bad one.
+    hessian = lax.stop_gradient(_or_zero(hessian))
+    model = Model(x, y, emphasis, value, gradient, constraints, jacobian, hessian)
+    return model, all_finite(model[:-1])
+
+
+class Products(NamedTuple):
+    """Products with the Jacobian `J`, its transpose and the Hessian `H`.
+
+    The `_size` ones multiply by the entries' absolute values, or estimate the result.
+    """
+
+    push: Operator
+    pull: Operator
+    curve: Operator
+    push_size: Operator
+    pull_size: Operator
+    curve_size: Operator
+
+    @classmethod
+    def of(cls, problem: Constrained, model: Model) -> "Products":
+        """Return the products at the model's point."""
+        if not problem.matrix_free:
+            matrices = (model.jacobian, model.jacobian.T, model.hessian)
+            return cls(*(partial(product, a) for a in (*matrices, *map(jnp.abs, matrices))))
+        pull = jax.vjp(problem.constraints, model.x)[1]
+        push = jax.vjp(pull, varying(model.y))[1]
+        slope = jax.grad(partial(_lagrangian, problem, model.emphasis, model.y))
+        curve = jax.vjp(slope, model.x)[1]
+        exact: tuple[Operator, ...] = (
+            lambda v: push((varying(v),))[0],
+            lambda v: pull(varying(v))[0],
+            lambda v: _or_zero(curve(varying(v))[0]),
+        )
+        return cls(*exact, *(partial(row_norms, operator) for operator in exact))
+
+
+def _lagrangian(problem: Constrained, emphasis: Array, y: Array, x: Array) -> Array:
+    value, constraints = problem.values(x)
+    return emphasis * value + jnp.sum(y * constraints)
+
+
+def _or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -1,0 +1,100 @@
+"""Trust-region SQP with composite steps."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.registry import register
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.minimization.constrained.iteration import Attempt
+from jaxopt_lite.minimization.constrained.model import Model
+from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.subproblem import Convex, Step, solve_elastic
+from jaxopt_lite.minimization.constrained.trust_region import Region, TrustRegionSQP
+from jaxopt_lite.tracing.control import scan, select
+
+_NORMAL_SHARE = 0.8  # of the radius, which leaves room for the tangential step
+_MIN_GAIN = 0.1  # the share of the predicted decrease that a step must realise
+_KEPT = 0.7  # the objective may use up this share of what the violation gains
+_FORGET = 0.5  # the share of its last value that the penalty keeps at a new point
+
+# After so many steps in a row that each expect to keep this share of the violation, restore.
+_MAX_FUTILE, _FUTILE = 8, 0.99
+
+
+class Merit(NamedTuple):
+    """The penalty on the infeasibility, and the number of futile steps in a row."""
+
+    penalty: Array
+    futile: Array
+
+
+@register("minimize")
+@dataclass(frozen=True)
+class TrustSQP(TrustRegionSQP):
+    """Byrd and Omojokun's composite steps in a trust region: `"trust-sqp"`.
+
+    A normal step lowers the linearised violation as far as most of the region allows. A tangential
+    step then lowers the model of the Lagrangian, and keeps what the normal step gained. The ratio
+    of actual to predicted decrease in the l1 merit function decides. Pick this method where long
+    steps are harmful or the linearised constraints are often inconsistent.
+
+    Attributes:
+        radius: The first limit on a step, as a share of each variable's typical size.
+
+    Examples:
+        >>> import jaxopt_lite as jl
+        >>> circle = lambda x: x @ x - 2
+        >>> result = jl.minimize(lambda x: x.sum(), [3.0, 0.0], eq=circle, method=jl.TrustSQP(0.5))
+        >>> print(f"{result.fun:.3f}")
+        -2.000
+
+    References:
+        E. O. Omojokun, Trust region algorithms for optimization with nonlinear equality and
+        inequality constraints, PhD thesis, University of Colorado, 1989.
+    """
+
+    name: ClassVar[str] = "trust-sqp"
+
+    def first_judge(self, here: Position) -> Merit:
+        """Begin without a penalty."""
+        return Merit(jnp.zeros_like(here.model.value), jnp.zeros((), jnp.int32))
+
+    def solve(
+        self, here: Position, convex: Convex, rows: Array, prices: Array, radius: Array
+    ) -> Step:
+        """Take the normal step, and then the best one that violates no row more than it."""
+        problem, gradient = here.problem, here.live.gradient
+        shortest = convex._replace(matrix=jnp.diag(here.scales.metric))
+        normal = (shortest, jnp.zeros_like(gradient), _NORMAL_SHARE * radius)
+
+        def part(allowed: Array, model: tuple[Convex, Array, Array]) -> tuple[Array, Step]:
+            step = solve_elastic(here, model[0], model[1], rows - allowed, prices, model[2])
+            left = lax.stop_gradient(rows) + (step.rows - here.model.constraints)
+            return jnp.where(here.excess(left) > 0, problem.excess(left), 0), step
+
+        # One loop over both parts compiles the subproblem's solver once.
+        parts = jax.tree.map(lambda *both: jnp.stack(both), normal, (convex, gradient, radius))
+        return jax.tree.map(lambda both: both[1], scan(part, jnp.zeros_like(rows), parts)[1])
+
+    def review(self, here: Position, own: Region, last: Attempt, step: Step) -> tuple[Merit, Array]:
+        """Raise the penalty until the model predicts a decrease."""
+        before = here.infeasibility(here.model.constraints)
+        gained = before - here.infeasibility(step.rows)
+        needed = jnp.where(gained > 0, safe_divide(step.change(here), _KEPT * gained), 0)
+        bid = jnp.max(jnp.abs(here.model.y) / here.scales.weights)
+        kept = select(last.accepted, _FORGET * own.judge.penalty, own.judge.penalty)
+        least = jnp.finfo(bid.dtype).eps ** 0.25 * here.scales.objective
+        penalty = jnp.max(jnp.stack([needed, bid, kept, least]))
+        futile = jnp.where(gained < (1 - _FUTILE) * before, own.judge.futile + 1, 0)
+        return Merit(penalty, futile), futile >= _MAX_FUTILE
+
+    def accepts(self, here: Position, own: Region, trial: Model, rise: Array) -> Array:
+        """Compare the merit function's change with the predicted one."""
+        before, penalty = here.infeasibility(here.model.constraints), own.judge.penalty
+        actual = rise + penalty * (here.infeasibility(trial.constraints) - before)
+        predicted = own.step.change(here) + penalty * (here.infeasibility(own.step.rows) - before)
+        return actual <= _MIN_GAIN * jnp.minimum(predicted, 0) + here.scales.noise

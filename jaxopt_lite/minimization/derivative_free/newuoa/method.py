@@ -1,0 +1,106 @@
+"""Powell's NEWUOA: quadratic models by interpolation, in a trust region."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.registry import register
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
+from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Interpolation, Quadratic
+from jaxopt_lite.minimization.derivative_free.newuoa.plan import Plan, Review, next_plan
+from jaxopt_lite.minimization.derivative_free.newuoa.points import Points
+from jaxopt_lite.minimization.derivative_free.newuoa.region import Region
+from jaxopt_lite.minimization.derivative_free.problem import Sampled
+from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene
+from jaxopt_lite.tracing.control import select
+
+_POOR, _GOOD = 0.1, 0.7  # shares of the predicted fall
+
+
+class Search(NamedTuple):
+    """The model is about the best of the points, in the region's coordinates."""
+
+    plan: Plan
+    points: Points
+    region: Region
+    model: Quadratic
+    errors: Array  # of the last three predictions
+
+    @property
+    def trial(self) -> Array:
+        """The point to evaluate."""
+        waiting = self.points.waiting
+        return jnp.where(waiting.any(), self.points.x[jnp.argmax(waiting)], self.plan.trial)
+
+
+@register("minimize")
+@dataclass(frozen=True, kw_only=True)
+class NEWUOA(DerivativeFree):
+    """Trust-region steps on a quadratic that interpolates `2 n + 1` points: `"newuoa"`.
+
+    Each new point replaces an old one, and the model takes it in with the least change of its
+    Hessian. If a step fails while some point is far away, the next step improves the set instead.
+    An iteration is one evaluation, with arithmetic of order `n^3`. Pick it for smooth functions
+    that are costly to evaluate, of up to 100 variables. Bounds are kept as in BOBYQA.
+
+    Attributes:
+        adaptive: Whether the region, and with it the norm of the change, slowly takes the shape of
+            the model's contours. Otherwise it stays a ball, as Powell's does, which takes many
+            more evaluations in a narrow valley.
+
+    Examples:
+        >>> import numpy as np, jaxopt_lite as jl
+        >>> simulate = jl.derivatives.black_box(lambda x: np.sum(np.exp(x) - [2.0, 3.0] * x))
+        >>> print(jl.minimize(simulate, [0.0, 0.0], method="newuoa").x.round(2))
+        [0.69 1.1 ]
+
+    References:
+        M. J. D. Powell, The NEWUOA software for unconstrained optimization without derivatives, in
+        Large-Scale Nonlinear Optimization, Springer, 2006.
+    """
+
+    name: ClassVar[str] = "newuoa"
+    max_variables: ClassVar[int | None] = 200
+
+    adaptive: bool = True
+
+    def default_maxiter(self, problem: Sampled) -> int:
+        """Allow 1,000 evaluations for each variable, and 2,000 more."""
+        return 1000 * (problem.request.size + 2)
+
+    def begin(self, scene: Scene, frame: Array) -> Search:
+        """Lay the first points out along the frame, with a model that knows nothing."""
+        points, zero = Points.around(scene, frame), jnp.zeros((), frame.dtype)
+        plan = Plan(scene.best.x, zero, zero, jnp.asarray(False), jnp.zeros_like(points.values))
+        model = Quadratic(jnp.zeros_like(scene.best.x), jnp.zeros_like(frame))
+        return Search(plan, points, Region.of(frame), model, jnp.full(3, jnp.inf, frame.dtype))
+
+    def advance(self, scene: Scene, search: Search, sample: Sample) -> Move:
+        """Resize the region, take the point into the model, and plan the next step."""
+        plan, before, region, model, errors = search
+        filling, finite = before.waiting.any(), jnp.isfinite(sample.value)
+        fall = before.values[before.best] - sample.value
+        ratio = safe_divide(fall, jnp.maximum(plan.fall, 0), -1)
+        judged = ~filling & ~(plan.spreads & finite)
+        poor = judged & ~(ratio > _POOR)
+        radius = jnp.maximum(region.radius / 2, jnp.where(ratio > _GOOD, 2, 1) * plan.length)
+        region = select(judged, region.resized(jnp.where(poor, plan.length / 2, radius)), region)
+        errors = jnp.where(filling, errors, jnp.append(errors[1:], jnp.abs(fall - plan.fall)))
+
+        points = before.including(sample, plan.poisedness, region)
+        model = model.about((points.x[points.best] - before.x[before.best]) @ region.inverse)
+        if self.adaptive:
+            region, model = region.reshaped(scene, model)
+        offsets, rises = points.relative(scene)
+        system = Interpolation.of(offsets @ region.inverse)
+        model = system.nearest(model, offsets @ region.inverse, rises)
+
+        review = Review(poor, finite, plan.length, jnp.max(errors))
+        plan, region, model = next_plan(scene, system, model, region, review)
+        ready = ~points.waiting.any()
+        planned = Search(plan, points, region, model, errors)
+        left = jnp.where(ready, scene.share(region.least_reach, jnp.max(rises)), jnp.inf)
+        return Move(select(ready, planned, search._replace(points=points)), ready | ~finite, left)

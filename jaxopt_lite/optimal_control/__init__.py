@@ -1,0 +1,1 @@
+"""Optimal control, as a constrained minimization."""
