@@ -10,7 +10,7 @@ import jax
 import jaxopt_lite as jl
 from benchmarks.sets import cutest
 from jaxopt_lite.core.registry import METHODS
-from jaxopt_lite.minimization.constrained.iteration import ConstrainedMethod
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
 
 NAMES = [name for name, kind in METHODS["minimize"].items() if issubclass(kind, ConstrainedMethod)]
 

@@ -12,7 +12,7 @@ import numpy as np
 import jaxopt_lite as jl
 from benchmarks.sets import cutest
 from jaxopt_lite.core.registry import METHODS
-from jaxopt_lite.minimization.smooth.iteration import SmoothMethod
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
 
 SMOOTH = {name: m for name, m in METHODS["minimize"].items() if issubclass(m, SmoothMethod)}
 COLUMNS = ("run", "solved", "false success", "solved, no success", "median evaluations")

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_lite.convex.qp import Point, RowForm, times
+from jaxopt_lite.linalg.cholesky import cholesky
 from jaxopt_lite.tracing.control import fori_loop
 
 Solver = Callable[[Point], Point]
@@ -131,15 +131,6 @@ def _by_lu(hessian: Array, border: Array, weights: Array) -> Callable[[Array], A
 
 
 def _by_cholesky(matrix: Array) -> Callable[[Array], Array]:
-    """Eliminate in `[H I]`, which leaves the inverse of the Cholesky factor on the right."""
-    n = len(matrix)
-    least = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)  # smaller pivots are noise
-    # Each step drops a column on the left that is done, and takes up one of `I` on the right.
-    rest, rows = matrix, []
-    for k in range(n):
-        rest = jnp.concatenate([rest, np.eye(n - k, 1, dtype=matrix.dtype)], axis=1)
-        row = rest[0, 1:] * lax.rsqrt(jnp.maximum(jnp.abs(rest[0, 0]), least[k]))
-        rest = rest[1:, 1:] - row[: n - k - 1, None] * row[None, :]
-        rows.append(jnp.pad(row[n - k - 1 :], (0, n - k - 1)))
-    inverse = jnp.stack(rows)
+    noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    inverse = cholesky(matrix, floor=noise).inverse
     return lambda rhs: times(inverse.T, times(inverse, rhs))

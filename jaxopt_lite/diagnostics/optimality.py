@@ -11,7 +11,7 @@ from jaxopt_lite.interface.bounds import make_box
 from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable
 from jaxopt_lite.interface.layout import flatten_start
 from jaxopt_lite.interface.result import Multipliers
-from jaxopt_lite.minimization.constrained.model import evaluate
+from jaxopt_lite.minimization.constrained.point import evaluate
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.request import Request, split_output, trace_constraint
 from jaxopt_lite.tracing.control import full_precision

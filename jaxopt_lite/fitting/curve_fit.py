@@ -12,9 +12,9 @@ from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.curve_problem import CurveFit
-from jaxopt_lite.fitting.iteration import FittingMethod
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
+from jaxopt_lite.fitting.method import FittingMethod
 from jaxopt_lite.fitting.naming import parameter_names, point_name
 from jaxopt_lite.fitting.observations import explaining_frames, observe
 from jaxopt_lite.fitting.parameters import (

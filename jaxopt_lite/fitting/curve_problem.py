@@ -11,8 +11,8 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.fitting.covariance import covariance
-from jaxopt_lite.fitting.iteration import fits_densely
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, poisson, robust_curvature
+from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult

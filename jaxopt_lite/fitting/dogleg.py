@@ -7,18 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.fitting.gain import GOOD_GAIN, POOR_GAIN
-from jaxopt_lite.fitting.iteration import FittingMethod
-from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.core.step import Step, Trial
+from jaxopt_lite.fitting.iterate import Iterate
+from jaxopt_lite.fitting.method import FittingMethod
+from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.settings import require_between
-from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt
+from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.steps.trust_region import (
+    ACCEPTABLE,
+    dogleg,
+    least_squares_cauchy,
+    next_radius,
+)
 
 
 class Region(NamedTuple):
-    """The trust region's radius, 0 until it is set, and the length of the last step."""
+    """The radius, 0 until it is set, and the length and predicted reduction of the trial step."""
 
     radius: Array
-    last_step: Array
+    length: Array
+    predicted: Array
 
 
 @register("least_squares", "curve_fit")
@@ -53,31 +61,21 @@ class Dogleg(FittingMethod):
 
     def first_control(self, dtype: Any) -> Region:
         """Leave the radius open until the residuals are known."""
-        return Region(jnp.zeros((), dtype), jnp.zeros((), dtype))
+        return Region(*[jnp.zeros((), dtype)] * 3)
 
-    def adapt(self, control: Region, gain: Array) -> Region:
-        """Shrink the region after a poor step, and widen it after a good one."""
-        radius, last = control
-        radius = jnp.where(gain > GOOD_GAIN, jnp.maximum(radius, 3 * last), radius)
-        return Region(jnp.where(gain < POOR_GAIN, last / 4, radius), last)
+    def accept(self, problem: LeastSquares, control: Region, trial: Trial) -> tuple[Array, Region]:
+        """Keep a step that gains, and adapt the radius."""
+        ratio = trial.change.ratio
+        radius = next_radius(control.radius, control.length, ratio)
+        return ratio > ACCEPTABLE, control._replace(radius=radius)
 
-    def propose(self, position: Position, control: Region) -> tuple[Array, Region]:
-        """Walk the dogleg path, in coordinates where the region is a ball."""
-        problem, model, free = position.problem, position.model, position.free
-        metric = position.metric
-        radius = jnp.where(control.radius == 0, self.radius * model.length, control.radius)
-        reach = safe_divide(radius, model.length)
-
-        gradient = (model.cosines if free is None else jnp.where(free, model.cosines, 0)) / metric
-        curvature = jnp.sum(model.image(problem, gradient / metric) ** 2)
-        to_minimum = safe_divide(jnp.sum(gradient**2), curvature, jnp.inf)
-        cauchy = -jnp.minimum(to_minimum, safe_divide(reach, norm(gradient))) * gradient
-        newton = metric * position.solve(jnp.zeros_like(metric))
-
-        leg = newton - cauchy
-        heading = safe_divide(leg, norm(leg))
-        along = jnp.sum(cauchy * heading)
-        to_edge = safe_sqrt(along**2 + reach**2 - jnp.sum(cauchy**2)) - along
-        to_edge = jnp.where(to_minimum * norm(gradient) >= reach, 0, to_edge)
-        step = cauchy + jnp.minimum(to_edge, norm(leg)) * heading
-        return step / metric, Region(radius, norm(step) * model.length)
+    def compute_step(self, iterate: Iterate, model: None, control: Region) -> Step:
+        """Walk the dogleg path in the variables `D s`, where the region is a ball."""
+        problem, point, D = iterate.problem, iterate.point, iterate.metric
+        radius = jnp.where(control.radius == 0, self.radius * point.length, control.radius)
+        reach = safe_divide(radius, point.length)
+        gradient = (point.cosines if iterate.free is None else point.cosines * iterate.free) / D
+        cauchy = least_squares_cauchy(lambda v: point.image(problem, v / D), gradient, reach)
+        s = dogleg(cauchy, D * iterate.solve(jnp.zeros_like(D)), reach)
+        x, predicted = iterate.arrive(s / D)
+        return Step(x, Region(radius, norm(s) * point.length, predicted), stuck=jnp.asarray(False))

@@ -1,14 +1,26 @@
 """The Gauss-Newton method."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.fitting.iteration import FittingMethod
-from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.core.step import Step, Trial
+from jaxopt_lite.fitting.iterate import Iterate
+from jaxopt_lite.fitting.method import FittingMethod
+from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.steps.trust_region import (
+    ACCEPTABLE,
+)
+
+
+class Search(NamedTuple):
+    """The step length on trial, and the reduction that it should give."""
+
+    length: Array
+    predicted: Array
 
 
 @register("least_squares", "curve_fit")
@@ -38,19 +50,22 @@ class GaussNewton(FittingMethod):
 
     line_search: bool = True
 
-    def first_control(self, dtype: Any) -> Array:
+    def first_control(self, dtype: Any) -> Search:
         """Try the full step first."""
-        return jnp.ones((), dtype)
+        return Search(jnp.ones((), dtype), jnp.zeros((), dtype))
 
     @property
     def is_monotone(self) -> bool:
         """Full steps may go uphill."""
         return self.line_search
 
-    def adapt(self, control: Array, gain: Array) -> Array:
+    def accept(self, problem: LeastSquares, control: Search, trial: Trial) -> tuple[Array, Search]:
         """Halve the step after a failure."""
-        return jnp.where(self.accepts(gain), 1, control / 2)
+        accepted = trial.change.ratio > ACCEPTABLE if self.line_search else trial.finite
+        return accepted, control._replace(length=jnp.where(accepted, 1, control.length / 2))
 
-    def propose(self, position: Position, control: Array) -> tuple[Array, Array]:
-        """Scale the Gauss-Newton step."""
-        return position.solve(jnp.zeros_like(position.scale), share=control), control
+    def compute_step(self, iterate: Iterate, model: None, control: Search) -> Step:
+        """Solve `J'J s = -J'r`, and take the step length of the search."""
+        s = iterate.solve(jnp.zeros_like(iterate.scaling), control.length)
+        x, predicted = iterate.arrive(s)
+        return Step(x, control._replace(predicted=predicted), stuck=jnp.asarray(False))

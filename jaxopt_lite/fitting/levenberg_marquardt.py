@@ -7,29 +7,45 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.fitting.gain import MIN_GAIN, POOR_GAIN
-from jaxopt_lite.fitting.iteration import FittingMethod, fits_densely
-from jaxopt_lite.fitting.position import Position
+from jaxopt_lite.core.step import Step, Trial
+from jaxopt_lite.fitting.iterate import FAITHFUL, Iterate
+from jaxopt_lite.fitting.method import FittingMethod, fits_densely
+from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.steps.trust_region import (
+    ACCEPTABLE,
+)
+from jaxopt_lite.tracing.control import select
 
 # Past this many variables, factoring costs more than conjugate gradients usually do.
 _MATRIX_FREE_FROM = 500
+
+# A fit that has taken so many iterations is following a curved valley.
+_ACCELERATE_FROM, _MAX_CORRECTIONS = 30, 3
+# So much more damping confines a correction to the walls of that valley.
+_CORRECTION_DAMPING = 100
 
 
 class Damping(NamedTuple):
     """The limit on the step.
 
     Attributes:
-        value: The damping.
-        growth: The factor by which the next failure raises it.
-        felt: The least damping that would noticeably shorten the last step.
+        mu: The damping.
+        nu: The factor by which the next failure raises it.
+        least: The least damping that would noticeably shorten the step on trial.
+        predicted: That step's reduction by the linear model.
+        corrections: How many more that step may get, if it gains too little.
+        correcting: Whether the next trial is such a correction.
     """
 
-    value: Array
-    growth: Array
-    felt: Array
+    mu: Array
+    nu: Array
+    least: Array
+    predicted: Array
+    corrections: Array
+    correcting: Array
 
 
 @register("least_squares", "curve_fit")
@@ -58,6 +74,8 @@ class LevenbergMarquardt(FittingMethod):
     References:
         J. J. Moré, The Levenberg-Marquardt algorithm: implementation and theory, 1978.
         H. B. Nielsen, Damping parameter in Marquardt's method, IMM-REP-1999-05.
+        M. K. Transtrum and J. P. Sethna, Improvements to the Levenberg-Marquardt algorithm for
+        nonlinear least-squares minimization, 2012.
     """
 
     name: ClassVar[str] = "lm"
@@ -78,24 +96,55 @@ class LevenbergMarquardt(FittingMethod):
 
     def first_control(self, dtype: Any) -> Damping:
         """Return the first damping."""
-        return Damping(*(jnp.asarray(value, dtype) for value in (self.damping, 2, 0)))
+        mu, zero = jnp.asarray(self.damping, dtype), jnp.zeros((), dtype)
+        return Damping(mu, zero + 2, zero, zero, jnp.zeros((), jnp.int32), jnp.asarray(False))
 
-    def adapt(self, control: Damping, gain: Array) -> Damping:
-        """Apply Nielsen's rule: smooth in the gain, and ever faster over a run of failures."""
-        info = jnp.finfo(gain.dtype)
-        kept = gain > MIN_GAIN
-        factor = jnp.where(kept, jnp.maximum(1 / 10, 1 - (2 * gain - 1) ** 3), control.growth)
-        value = jnp.maximum(control.value * factor, jnp.where(gain < POOR_GAIN, control.felt, 0))
-        return control._replace(
-            value=jnp.clip(value, info.eps**4, info.max**0.4),
-            growth=jnp.where(kept, 2, jnp.minimum(2 * control.growth, 1024)),
+    def uses_trial(self, control: Damping) -> Array:
+        """A correction starts from the trial point."""
+        return control.corrections > 0
+
+    def accept(
+        self, problem: LeastSquares, control: Damping, trial: Trial
+    ) -> tuple[Array, Damping]:
+        """Apply Nielsen's rule to the gain ratio `rho`.
+
+        After a success `mu *= max(1/10, 1 - (2 rho - 1)^3)`, and after a failure `mu *= nu`.
+        """
+        rho, info = trial.change.ratio, jnp.finfo(problem.dtype)
+        success = rho > ACCEPTABLE
+        mu = control.mu * jnp.where(success, jnp.maximum(0.1, 1 - (2 * rho - 1) ** 3), control.nu)
+        mu = jnp.maximum(mu, jnp.where(rho < 1 - FAITHFUL, control.least, 0))
+        adapted = control._replace(
+            mu=jnp.clip(mu, info.eps**4, info.max**0.4),
+            nu=jnp.where(success, 2, jnp.minimum(2 * control.nu, 1024)),
         )
+        correcting = (control.corrections > 0) & trial.finite & (rho < FAITHFUL)
+        control = select(correcting, control, adapted)._replace(correcting=correcting)
+        return success & ~correcting, control
 
-    def propose(self, position: Position, control: Damping) -> tuple[Array, Damping]:
-        """Solve the damped linear problem."""
+    def compute_step(self, iterate: Iterate, model: None, control: Damping) -> Step:
+        """Solve `(J'J + mu D'D) s = -J'r`.
+
+        A step along a curved valley climbs its wall. A heavily damped step from there leads back
+        to the floor: geodesic acceleration, with the trial as its finite difference.
+        """
         if self.scaling == "levenberg":
-            position = position._replace(scale=jnp.full_like(position.scale, position.scale.max()))
-        step = position.solve(jnp.sqrt(control.value) * position.metric)
-        slope = -jnp.sum(position.model.cosines * step)
-        curvature = safe_divide(slope, jnp.sum((position.metric * step) ** 2))
-        return step, control._replace(felt=curvature / 4)
+            iterate = iterate._replace(
+                scaling=jnp.full_like(iterate.scaling, iterate.scaling.max())
+            )
+        correcting = control.correcting
+        origin = iterate._replace(point=select(correcting, iterate.move.trial.point, iterate.point))
+        mu = control.mu * jnp.where(correcting, _CORRECTION_DAMPING, 1)
+        s = origin.solve(jnp.sqrt(mu) * origin.metric)
+        x, predicted = origin.arrive(s)
+
+        slope = -jnp.sum(origin.point.cosines * s)
+        curvature = safe_divide(slope, jnp.sum((origin.metric * s) ** 2))
+        corrections = jnp.where(
+            iterate.move.nit >= _ACCELERATE_FROM, _MAX_CORRECTIONS, jnp.int32(0)
+        )
+        planned = control._replace(
+            least=curvature / 4, predicted=predicted, corrections=corrections
+        )
+        control = select(correcting, control._replace(corrections=control.corrections - 1), planned)
+        return Step(x, control, stuck=jnp.asarray(False))

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.fitting.losses import ROBUST, Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_lite.linalg.gram_schmidt import back_substitute
+from jaxopt_lite.linalg.gram_schmidt import back_substitute, regular_inverse
 from jaxopt_lite.linalg.normal_equations import damped_factor, factor_columns
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt, stable_norm
 from jaxopt_lite.tracing.control import all_finite, when
@@ -38,7 +39,7 @@ class LinearModel(NamedTuple):
         length: `|r|`.
         columns: The norm of each column of `J`.
         cosines: The cosine between `r` and each column: the normalised gradient.
-        influence: The share of `|r|` that acts on the gradient: under a robust loss an
+        influence: The fraction of `|r|` that acts on the gradient: under a robust loss an
             outlier adds much to `|r|` and little to this. `None` for the other losses.
         rounding: How much of `|r|` could be rounding error.
         factor: R in `[J r] = QR`, normalised; `None` if matrix-free.
@@ -66,6 +67,24 @@ class LinearModel(NamedTuple):
         """Say whether the residuals and the Jacobian are."""
         return all_finite((self.x, self.misfit + self.length, self.columns))
 
+    @property
+    def cost_noise(self) -> Array:
+        """A bound on the cost's rounding error, as a fraction of `|r|^2 / 2`."""
+        summed = SUM_ROUNDINGS * precision(self.x) * safe_divide(self.misfit, self.length) ** 2
+        return 2 * self.rounding + summed
+
+    @property
+    def is_singular(self) -> Array:
+        """Whether the factor has dropped a column as dependent on the others."""
+        if self.factor is None:
+            return jnp.asarray(False)
+        return jnp.any((jnp.diagonal(self.factor) == 0) & (self.columns > 0))
+
+    def reduction(self, trial: "LinearModel") -> Array:
+        """Return how far the cost falls on the way to `trial`, as a fraction of `|r|^2 / 2`."""
+        inverse = safe_divide(1, self.length)
+        return ((self.misfit - trial.misfit) * inverse) * ((self.misfit + trial.misfit) * inverse)
+
     def to_step(self, normalised: Array) -> Array:
         """Convert a step to the user's units."""
         return normalised * safe_divide(self.length, self.columns)
@@ -80,26 +99,39 @@ class LinearModel(NamedTuple):
             return jnp.sum(self.factor[:, :-1] * step[None, :], axis=1)
         return _products(problem, self.x)[1](safe_divide(step, self.columns))
 
-    def decrease(self, problem: LeastSquares, step: Array) -> Array:
-        """Return the share of `|r|^2` that the model expects `step` to remove."""
+    def predicted(self, problem: LeastSquares, step: Array) -> Array:
+        """Return the fraction of `|r|^2` that the model expects `step` to remove."""
         return -2 * jnp.sum(self.cosines * step) - jnp.sum(self.image(problem, step) ** 2)
 
     def offset(self, problem: LeastSquares, free: Array | None, wanted: Array) -> Array:
-        """Return the share of `|r|` in the span of the free columns: 0 at a stationary point.
+        """Return the fraction of `|r|` in the span of the free columns: 0 at a stationary point.
 
-        Without a factor that takes a solve, which is made only if the share may be below `wanted`.
+        Without a factor that takes a solve, which is made only if the fraction may be below `wanted`.
         """
         if self.factor is None:
-            slope = norm(self.cosines if free is None else jnp.where(free, self.cosines, 0))
+            slope = norm(self.projections(free))
 
             def solved() -> Array:
                 step = self.solve(problem, jnp.zeros_like(self.x), free)
-                return safe_sqrt(self.decrease(problem, step))
+                return safe_sqrt(self.predicted(problem, step))
 
             return when(slope <= wanted, solved, slope)
+        return norm(self.projections(free))
+
+    def projections(self, free: Array | None) -> Array:
+        """Return `Q'r / |r|` for the free columns. Without a factor, the cosines stand in."""
+        if self.factor is None:
+            return self.cosines if free is None else jnp.where(free, self.cosines, 0)
         if free is None:
-            return norm(self.factor[:, -1])
-        return norm(self._damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1])
+            return self.factor[:, -1]
+        return self._damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1]
+
+    def condition(self) -> Array:
+        """Return `|R^-1|` for the columns that are not dependent; 1 without a factor."""
+        if self.factor is None:
+            return jnp.ones_like(self.length)
+        inverse, dependent = regular_inverse(self.factor[:, :-1])
+        return norm(jnp.ravel(inverse * ~dependent[None, :]))
 
     def solve(
         self, problem: LeastSquares, damping: Array, free: Array | None, given: Array | None = None
@@ -183,11 +215,11 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
         factor, norms = factor_columns(jnp.concatenate(rows), ceiling)
         columns, length = norms[:-1], norms[-1]
         cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
-    # Rounding `x` alone moves the residuals by eps |J| |x|.
+    # Rounding `x` moves the residuals by up to u |J| |x|, and rounding the model by u |y|.
     terms = norm(safe_divide(columns, length) * x) + safe_divide(
         problem.data_size(weighted), length
     )
-    rounding = jnp.where(length == 0, 1, jnp.minimum(jnp.finfo(x.dtype).eps * (1 + terms), 1))
+    rounding = jnp.where(length == 0, 1, jnp.minimum(precision(x) * (1 + terms / 2), 1))
     misfit = length if weighted.cost is None else problem.unit * safe_sqrt(2 * weighted.cost)
     influence = None
     if problem.loss in ROBUST:

@@ -3,10 +3,6 @@
 An amplitude of 0 leaves the place and the width of its peak without effect. Such a point is
 stationary, but it is a minimum only if the amplitude would stay at 0 wherever the peak is put.
 Moving the idle variables costs nothing, so a fit tries other places for them before it ends.
-
-Stopping short of the bounds, as interior methods do, only delays the same end: on the problems of
-`benchmarks.bounded_fits` it leaves more fits above SciPy's cost than below, and beside the probes
-it gains nothing.
 """
 
 from typing import NamedTuple
@@ -15,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.fitting.gain import NOISE_MARGIN, cost_noise, reduction
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
 from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.problem import LeastSquares
-from jaxopt_lite.interface.status import RUNNING, first_status, has_solution
+from jaxopt_lite.interface.status import RUNNING, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 
 _MAX_PROBES = 16
@@ -34,11 +30,13 @@ class Probes(NamedTuple):
     Attributes:
         reach: How far each variable had to move, when it first had an effect, to change the
             residuals by their norm; 0 until then.
+        x: The next probe.
         made: The number of probes so far.
         status: While the next trial point is a probe, how the fit ends if that fails.
     """
 
     reach: Array
+    x: Array
     made: Array
     status: Array
 
@@ -47,17 +45,16 @@ class Probes(NamedTuple):
         """Return the state before any probe; `None` without bounds."""
         if problem.box is None:
             return None
-        return cls(jnp.zeros_like(problem.x0), jnp.zeros((), jnp.int32), first_status())
+        zeros = jnp.zeros_like(problem.x0)
+        return cls(zeros, zeros, jnp.zeros((), jnp.int32), first_status())
 
     @property
     def pending(self) -> Array:
         """Whether the next trial point is a probe."""
         return self.status != RUNNING
 
-    def plan(
-        self, problem: LeastSquares, model: LinearModel, status: Array
-    ) -> tuple["Probes", Array]:
-        """Return the state, which is `pending` if `status` has to wait, and the next probe."""
+    def plan(self, problem: LeastSquares, model: LinearModel, status: Array) -> "Probes":
+        """Return the state, which is `pending` if `status` has to wait for another probe."""
         assert problem.box is not None
         (lower, upper), x = problem.box, model.x
         reach = jnp.where(self.reach > 0, self.reach, model.to_step(jnp.ones_like(x)))
@@ -66,11 +63,10 @@ class Probes(NamedTuple):
         width = jnp.where(jnp.isfinite(upper), upper, problem.start + span) - low
         idle = (model.to_normalised(width) < _IDLE) & (width > 0)
         on_bound = ((x == lower) | (x == upper)) & (lower < upper)
-        ends = (status != RUNNING) & has_solution(status) & (model.misfit > 0)
+        ends = (status != RUNNING) & (model.misfit > 0)
         pending = ends & jnp.any(on_bound) & jnp.any(idle) & (self.made < _MAX_PROBES)
-        probe = jnp.where(idle, low + width * _kronecker(self.made, x), x)
-        following = Probes(reach, self.made + pending, jnp.where(pending, status, RUNNING))
-        return following, problem.project(probe)
+        probe = problem.project(jnp.where(idle, low + width * _kronecker(self.made, x), x))
+        return Probes(reach, probe, self.made + pending, jnp.where(pending, status, RUNNING))
 
     def accepts(self, problem: LeastSquares, model: LinearModel, probe: LinearModel) -> Array:
         """Say whether a step in one variable, from `probe`, promises less cost than `model` has."""
@@ -79,7 +75,7 @@ class Probes(NamedTuple):
         limit = probe.to_normalised(jnp.minimum(room, _span(problem, self.reach)))
         step = jnp.minimum(slope, limit)
         promise = jnp.max(step * (2 * slope - step)) * safe_divide(probe.length, model.length) ** 2
-        return promise + reduction(model, probe) > NOISE_MARGIN * cost_noise(model)
+        return promise + model.reduction(probe) > SUM_ROUNDINGS * model.cost_noise
 
 
 def _span(problem: LeastSquares, reach: Array) -> Array:

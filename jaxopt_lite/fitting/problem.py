@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
 from jaxopt_lite.interface.bounds import Box
@@ -19,9 +20,10 @@ from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular_inverse
 from jaxopt_lite.linalg.linearized import generalized_inverse, solve_by_inverse, solve_symmetric
-from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.tracing.control import all_finite
 from jaxopt_lite.tracing.program import Program
+from jaxopt_lite.tracing.rounding import rounding_error
 
 # Up to so many leaves get a derivative each. The time to trace these grows as the square.
 _LEAVES = 48
@@ -122,6 +124,12 @@ class LeastSquares(Problem):
             return block.reshape(len(block), leaves[k].size).T
 
         return values, [rows_of(k) for k in range(len(leaves))]
+
+    def rounding_error(self, x: Array) -> Array:
+        """Bound the norm of the weighted residuals' error, from rounding `x` and the function."""
+        arguments, spacing = map(self.arguments.unravel, (x, precision(x) / 2 * jnp.abs(x)))
+        errors = as_real_vector(rounding_error(self.function, arguments, spacing), self.dtype)
+        return stable_norm(self.weigh(self.values(arguments))[1](errors))
 
     def data_size(self, weighted: Weighted) -> Array | float:
         """Return the norm of what the residuals are differences from, where that is known."""

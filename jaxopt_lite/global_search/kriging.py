@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.global_search.designs import latin_rows
 from jaxopt_lite.global_search.infill import Infill, Samples, draw_chance, explore, refine
 from jaxopt_lite.global_search.method import GlobalMethod, recorded
@@ -17,7 +18,6 @@ from jaxopt_lite.global_search.models.kriging import MAX_SAMPLES
 from jaxopt_lite.global_search.problem import Landscape
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization.smooth.record import ROUNDINGS, precision
 from jaxopt_lite.tracing.control import when
 
 _MAX_VARIABLES = 20

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.global_search.local import Descent, by_values, descend, local_method
 from jaxopt_lite.global_search.method import GlobalMethod, current_iteration
 from jaxopt_lite.global_search.problem import Landscape
@@ -17,7 +18,6 @@ from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.minimize import choose_method
-from jaxopt_lite.minimization.smooth.record import ROUNDINGS, precision
 
 # Starts near the best minimum are drawn within a radius between these shares of the box.
 _NEAREST, _FARTHEST = 3e-3, 0.3

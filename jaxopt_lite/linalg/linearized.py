@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator, conjugate_gradients
-from jaxopt_lite.linalg.gram_schmidt import UNROLLED
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED, back_substitute, triangularize
 from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
-from jaxopt_lite.tracing.control import all_finite, fori_loop, when
+from jaxopt_lite.tracing.control import all_finite, fori_loop, select, when
 from jaxopt_lite.tracing.manual_axes import varying
 
 _EQUILIBRATION_PASSES = 6
@@ -131,3 +132,26 @@ def checked(operator: Operator, x: Array, rhs: Array) -> Array:
     error = norm(safe_divide(operator(x) - rhs, size))
     limit = jnp.finfo(rhs.dtype).eps ** 0.4 * norm(safe_divide(rhs, size))
     return jnp.where(error <= limit, x, jnp.nan)
+
+
+def solve_square(matrix: Array, rhs: Array) -> Array:
+    """Solve with a matrix whose columns have norm 1; if it is singular, in the least-squares sense."""
+
+    def least_squares() -> Array:
+        factor = triangularize(jnp.concatenate([matrix.T, rhs[None, :]]))
+        return back_substitute(factor[:, :-1], factor[:, -1])
+
+    if len(rhs) <= UNROLLED:
+        return least_squares()
+    # LAPACK is many times faster at this size, but does not reveal the rank.
+    limit = 1 / (len(rhs) * jnp.finfo(matrix.dtype).eps)
+    factors = lu_factor(lax.stop_gradient(matrix))
+    regular = jnp.abs(jnp.diagonal(factors[0])).min() * limit > 1
+    factors = select(regular, factors, (jnp.eye(len(matrix), dtype=matrix.dtype), factors[1]))
+    step = lax.custom_linear_solve(
+        lambda v: matrix @ v,
+        rhs,
+        lambda _, b: lu_solve(factors, b),
+        lambda _, b: lu_solve(factors, b, trans=1),
+    )
+    return when(~regular, least_squares, step)

@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxopt_lite.linalg.cholesky import cholesky
 from jaxopt_lite.linalg.gram_schmidt import (
     UNROLLED,
-    back_substitute,
     normalised_factor,
     with_diagonal,
 )
@@ -43,7 +42,7 @@ def factor_columns(columns: Array, ceiling: Array) -> tuple[Array, Array]:
     squares = jnp.diagonal(gram)
     norms, info = jnp.sqrt(squares), jnp.finfo(gram.dtype)
     inverse = 1 / norms
-    factor, accurate = _cholesky(gram * (inverse[:, None] * inverse[None, :]))
+    factor, accurate = _from_gram(gram * (inverse[:, None] * inverse[None, :]))
     in_range = jnp.all((squares > info.tiny**0.75) & (squares < info.max**0.75))
     usable = in_range & (accurate | (norms[-1] > ceiling))
     return when(~usable, lambda: _by_qr(columns, ceiling), (factor, norms))
@@ -59,30 +58,15 @@ def _damped_factor(factor: Array, diagonal: Array) -> Array:
     gram = lax.dot_general(factor, factor, (((0,), (0,)), ((), ())))
     gram += jnp.diag(jnp.append(diagonal**2, 0))
     norms = jnp.append(jnp.sqrt(jnp.diagonal(gram)[:-1]), 1)
-    scaled, accurate = _cholesky(gram / (norms[:, None] * norms[None, :]))
+    scaled, accurate = _from_gram(gram / (norms[:, None] * norms[None, :]))
     return when(~accurate, lambda: with_diagonal(factor, diagonal), scaled * norms[None, :])
 
 
-def _cholesky(gram: Array) -> tuple[Array, Array]:
+def _from_gram(gram: Array) -> tuple[Array, Array]:
     """Return the first rows of R in `[A b] = QR`, and whether they are accurate.
 
     For columns of `A` of norm 1 the relative error is about `eps |R^-1|^2`. Up to `eps^0.4` it
     slows no iteration.
     """
-    n = len(gram) - 1
-    if n <= UNROLLED:
-        rows = []
-        for k in range(n):
-            row = gram[0] * lax.rsqrt(gram[0, 0])
-            gram = gram[1:, 1:] - row[1:, None] * row[None, 1:]
-            rows.append(jnp.pad(row, (k, 0)))
-        factor = jnp.stack(rows)
-    else:
-        lower = lax.linalg.cholesky(gram[:n, :n], symmetrize_input=False)
-        factor = jnp.column_stack([lower.T, solve_triangular(lower, gram[:n, n], lower=True)])
-    identity = jnp.eye(n, dtype=gram.dtype)
-    inverse = jax.vmap(back_substitute, (None, 1), 1)(factor[:, :n], identity)
-    is_regular = jnp.all(jnp.diagonal(factor) > 0)
-    return factor, is_regular & (
-        jnp.sum(jnp.triu(inverse) ** 2) < jnp.finfo(gram.dtype).eps ** -0.6
-    )
+    factor, inverse = cholesky(gram[:-1])
+    return factor, jnp.sum(inverse**2) < jnp.finfo(gram.dtype).eps ** -0.6

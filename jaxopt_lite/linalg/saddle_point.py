@@ -10,13 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxopt_lite.linalg.cholesky import SMALL, inverse_factor, product
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.tracing.control import all_finite, fori_loop, while_loop
-
-SMALL = 12
-"""Up to this size, arithmetic across the lanes of a batch beats a library call in each."""
+from jaxopt_lite.tracing.control import while_loop
 
 # Ipopt's schedule for the shift: the first, the share of the last to try next, and the growth.
 _FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
@@ -29,35 +26,6 @@ _SHORT, _FIRST_DAMPING, _DAMPING_GROWTH, _MAX_DAMPING = 0.2, 1e-3, 10.0, 1e3
 
 # A variable without curvature is given this share of the metric's, to set the rows' scale.
 _LEAST_CURVATURE = 1e-2
-
-
-def product(left: Array, right: Array) -> Array:
-    """Return `left @ right` for a matrix `left`; written out if small, so that it fuses."""
-    if max(*left.shape, *right.shape) > SMALL:
-        return left @ right
-    if right.ndim == 1:
-        return jnp.sum(left * right[None, :], axis=1)
-    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
-
-
-def inverse_factor(matrix: Array) -> tuple[Array, Array]:
-    """Return `R` with `R'R` the inverse, or else zero, and whether the matrix is definite."""
-    n = len(matrix)
-    identity = jnp.eye(n, dtype=matrix.dtype)
-
-    def eliminate(k: Array, rows: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rows, k)
-        row *= lax.rsqrt(lax.dynamic_index_in_dim(row, k, axis=1))
-        index = jnp.arange(n)[:, None]
-        return jnp.where(index == k, row, jnp.where(index > k, rows - row.T[:n] * row, rows))
-
-    if n <= SMALL:
-        inverse = fori_loop(0, n, eliminate, jnp.concatenate([matrix, identity], axis=1))[:, n:]
-    else:
-        inverse = solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-    noise = 2 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    definite = all_finite(inverse) & jnp.all(noise * jnp.diagonal(inverse) ** 2 < 1)
-    return jnp.where(definite, inverse, 0), definite
 
 
 def curvatures(hessian: Array, metric: Array) -> Array:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.minimization.request import Request
+from jaxopt_lite.steps.bounds import free_variables
+from jaxopt_lite.steps.scaling import typical_size
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import Program
 
@@ -45,19 +47,6 @@ def hessian_product(request: Request, x: Array) -> Operator:
     return _linearize(request, x)[2]
 
 
-def free_variables(request: Request, point: Point) -> Array:
-    """Mark the variables that no bound holds back."""
-    if request.box is None:
-        return jnp.ones(request.size, bool)
-    at_lower, at_upper = request.box.binding(point.x, point.gradient)
-    return ~(at_lower | at_upper)
-
-
-def typical_size(request: Request, reach: Array) -> Array:
-    """Return each variable's unit: its largest size so far, and at least 1 from a start at 0."""
-    return jnp.maximum(reach, request.start == 0)
-
-
 def _linearize(request: Request, x: Array) -> tuple[Array, Array, Operator]:
     if request.objective.code.has_hessian:
         (value, gradient), tangent = jax.linearize(lambda x: _finite_at_bounds(request, x), x)
@@ -79,7 +68,7 @@ def _finite_at_bounds(request: Request, x: Array) -> tuple[Array, Array]:
     value, gradient = value_and_gradient(request.objective, x)
     if request.box is None:
         return value, gradient
-    held = ~free_variables(request, Point(x, value, gradient)) & ~jnp.isfinite(gradient)
+    held = ~free_variables(request.box, x, gradient) & ~jnp.isfinite(gradient)
     sign = jnp.where(gradient < 0, -1, 1).astype(x.dtype)
     return value, jnp.where(held, sign * jnp.finfo(x.dtype).tiny, gradient)
 
@@ -87,7 +76,7 @@ def _finite_at_bounds(request: Request, x: Array) -> tuple[Array, Array]:
 def _differenced_product(request: Request, x: Array, v: Array) -> Array:
     """Difference the gradient between two points of the box that lie apart along `v`."""
     eps = float(jnp.finfo(x.dtype).eps)
-    size = jnp.maximum(jnp.abs(x), eps**0.25 * typical_size(request, jnp.abs(request.start)))
+    size = jnp.maximum(jnp.abs(x), eps**0.25 * typical_size(jnp.abs(request.start), request.start))
     if request.box is not None:
         width = request.box.upper - request.box.lower
         size = jnp.where(width > 0, jnp.minimum(size, width / eps**0.25), size)

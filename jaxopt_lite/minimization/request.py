@@ -76,6 +76,10 @@ class Request:
         """The start, brought into the box."""
         return self.x0 if self.box is None else self.box.move_inside(self.x0)
 
+    def travelled(self, x: Array) -> Array:
+        """Return `x - x0`, from the point of the box that is nearest to the user's start."""
+        return x - self.project(self.x0)
+
     def project(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""
         return x if self.box is None else self.box.project(x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization import minimize
+from jaxopt_lite.minimization.minimize import minimize
 from jaxopt_lite.multiobjective.objectives import Objectives, reported
 from jaxopt_lite.multiobjective.results import MultiobjectiveResult
 

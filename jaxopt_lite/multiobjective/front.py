@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lite.core.tolerances import ROUNDINGS
 from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.interface.settings import require_count
-from jaxopt_lite.minimization.smooth.record import ROUNDINGS
 from jaxopt_lite.multiobjective.attainment import attain
 from jaxopt_lite.multiobjective.dominance import non_dominated
 from jaxopt_lite.multiobjective.objectives import Objectives

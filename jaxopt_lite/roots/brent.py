@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import largest_ratio
 from jaxopt_lite.interface.inputs import is_traced
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.roots.method import RootMethod
 from jaxopt_lite.roots.problem import Equations
-from jaxopt_lite.roots.stopping import examine, relative
-from jaxopt_lite.tracing.control import select
+from jaxopt_lite.roots.termination import backward_error
+from jaxopt_lite.tracing.control import select, when
 
 # While a bracket narrows by the first factor, a continuous function's rise across it falls
 # below the second: even for an eighth root. Across a jump or a pole it does not.
@@ -125,7 +126,8 @@ class BrentRoot(RootMethod):
         marks = select(second, (span, span), select(narrowed, (span, state.marks[0]), state.marks))
         continuous = span.rise < _CONTINUOUS * marks[1].rise
         finest = 2 * info.eps * jnp.abs(best.x) + info.tiny / info.eps
-        goal = jnp.maximum(tol * jnp.abs(best.x), finest)
+        size = jnp.minimum(jnp.abs(best.x), upper - lower)
+        goal = jnp.maximum(tol * size, finest)
         # A bracket that is narrow enough, but may hold a jump, is narrowed as far as it goes.
         least = jnp.where(span.width > goal, goal, finest) / 2
 
@@ -144,16 +146,19 @@ class BrentRoot(RootMethod):
         unbracketed = second & ~crossed
         converged = (best.value == 0) | (~first & (span.width <= goal) & continuous)
         doubtful = (closed | unbracketed) & ~converged
-        converged |= examine(problem, best.x[None], 0 * tol, doubtful, closed).converged
+        converged |= when(
+            doubtful,
+            lambda: backward_error(problem, best.x[None], 0 * tol, closed)[0] <= 1,
+            converged,
+        )
         status = first_status(
             (undefined & (first | second), Status.NONFINITE),
             (converged, Status.CONVERGED),
             (unbracketed, Status.INVALID_INPUT),
             (closed, Status.STALLED),
         )
-        error = jnp.where(
-            best.value == 0, 0, relative(jnp.where(first, upper - lower, span.width), best.x)
-        )
+        width = jnp.where(first, upper - lower, jnp.maximum(span.width - finest, 0))
+        error = jnp.where(converged & (doubtful | (best.value == 0)), 0, largest_ratio(width, size))
         nit, nfev = state.progress.nit + ~(first | second), state.progress.nfev + 1
         progress = Progress(best.x[None], jnp.abs(best.value), error, status, nit, nfev)
         trial = jnp.where(first, upper, jnp.clip(trial, lower, upper))
@@ -168,10 +173,10 @@ def _next_steps(
     # Newton's form of `x` as a polynomial in the value, written in ratios, which cannot overflow.
     secant = (previous.x - best.x) * safe_divide(best.value, best.value - previous.value)
     beyond = (other.x - previous.x) * safe_divide(best.value, previous.value - other.value)
-    bend = (secant - beyond) * safe_divide(previous.value, other.value - best.value)
-    step = secant + jnp.where(previous.x == other.x, 0, bend)
-    share = safe_divide(step, 2 * half)
-    trusted = (share >= 0) & (share < 0.75) & (jnp.abs(step) < jnp.abs(steps[1]) / 2)
+    quadratic = (secant - beyond) * safe_divide(previous.value, other.value - best.value)
+    step = secant + jnp.where(previous.x == other.x, 0, quadratic)
+    fraction = safe_divide(step, 2 * half)
+    trusted = (fraction >= 0) & (fraction < 0.75) & (jnp.abs(step) < jnp.abs(steps[1]) / 2)
     trusted &= (jnp.abs(steps[1]) >= least) & (jnp.abs(best.value) < jnp.abs(previous.value))
     trusted &= jnp.isfinite(previous.value)
     return select(trusted, (step, steps[0]), (half, half))

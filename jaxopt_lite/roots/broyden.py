@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.roots.dense import DenseMethod, Memory
-from jaxopt_lite.roots.iteration import Move
+from jaxopt_lite.roots.dense import DenseMethod, Linearization
+from jaxopt_lite.roots.method import Iterate
 
 
 @register("root")
@@ -35,11 +35,10 @@ class Broyden(DenseMethod):
 
     name: ClassVar[str] = "broyden"
 
-    def update(self, memory: Memory, move: Move) -> Array:
-        """Apply the rank-one update, least in the scaled variables. A rejected step is zero."""
-        assert memory.jacobian is not None
-        step, metric = move.after.x - move.before.x, memory.scaling.metric
-        length = stable_norm(metric * step)
-        miss = move.after.values - move.before.values - memory.jacobian @ step
-        direction = metric * safe_divide(metric * step, length)
-        return memory.jacobian + jnp.outer(safe_divide(miss, length), direction)
+    def update_jacobian(self, iterate: Iterate, model: Linearization) -> Array:
+        """Return `B + (y - B s) (D'D s)' / |D s|^2`. Dennis and Schnabel (8.3.1), scaled."""
+        assert model.jacobian is not None
+        B, D, origin = model.jacobian, model.scale, iterate.move.trial.change.origin
+        s, y = iterate.point.x - origin.x, iterate.point.values - origin.values
+        length = stable_norm(D * s)  # 0 after a rejected step
+        return B + jnp.outer(safe_divide(y - B @ s, length), D * safe_divide(D * s, length))

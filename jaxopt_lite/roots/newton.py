@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.roots.dense import DenseMethod
-from jaxopt_lite.roots.iteration import NO_GAIN, Move, Plan
+from jaxopt_lite.core.step import Trial
+from jaxopt_lite.roots.dense import DenseMethod, Region
 from jaxopt_lite.roots.problem import Equations
 
 
@@ -46,19 +46,13 @@ class NewtonRoot(DenseMethod):
         """Whether every trial point is evaluated with its Jacobian."""
         return not self.chord
 
-    def accepts(self, improved: Array) -> Array:
-        """Accept any finite point under `full_steps`."""
-        return improved | self.full_steps
-
-    def distrusts(self, gain: Array) -> Array:
-        """Keep the textbook chord's Jacobian for good."""
-        return jnp.array(False) if self.full_steps else super().distrusts(gain)
-
-    def plan(self, problem: Equations, last: Plan, move: Move) -> Plan:
+    def accept(self, problem: Equations, control: Region, trial: Trial) -> tuple[Array, Region]:
         """Under `full_steps`, limit a step only to retreat from a point that is not finite."""
         if not self.full_steps:
-            return super().plan(problem, last, move)
-        radius = jnp.where(move.accepted, jnp.finfo(problem.dtype).max, last.memory.radius)
-        unlimited = last._replace(memory=last.memory._replace(radius=radius))
-        gain = jnp.where(move.accepted, 1, jnp.full_like(move.gain, NO_GAIN))
-        return super().plan(problem, unlimited, move._replace(gain=gain))
+            return super().accept(problem, control, trial)
+        radius = jnp.where(trial.finite, jnp.finfo(problem.dtype).max, control.length / 4)
+        return trial.finite, control._replace(radius=radius)
+
+    def distrusts(self, ratio: Array) -> Array:
+        """Keep the textbook chord's Jacobian for good."""
+        return jnp.array(False) if self.full_steps else super().distrusts(ratio)

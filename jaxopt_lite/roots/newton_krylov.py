@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.inputs import require_callable
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.roots.iteration import NO_GAIN, Move, NewtonLike, Plan, Point
+from jaxopt_lite.roots.method import Iterate, NewtonLike
 from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.steps.trust_region import ACCEPTABLE
 from jaxopt_lite.tracing.control import all_finite, when
 from jaxopt_lite.tracing.program import trace
 
@@ -26,11 +28,14 @@ _CYCLES = 20
 
 
 class Search(NamedTuple):
-    """A line search: the direction, its image over the residual norm, and the share to try."""
+    """A line search along `newton`, with `J newton / |F|`, and what `NewtonLike` reads."""
 
-    direction: Array
+    newton: Array
     image: Array
     length: Array
+    predicted: Array
+    exact: Array
+    finite: Array
 
 
 @register("root")
@@ -82,33 +87,31 @@ class NewtonKrylov(NewtonLike):
             raise ValueError("`preconditioner` must return one number for each variable of `x0`.")
         return replace(self, preconditioner=None), replace(problem, preconditioner=program)
 
-    def first_memory(self, x: Array) -> Search:
+    def blank(self, x: Array) -> tuple[None, Search]:
         """Return placeholders, which the first step replaces."""
-        return Search(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones((), x.dtype))
+        zeros, one, yes = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.asarray(True)
+        return None, Search(zeros, zeros, one, one, yes, yes)
 
-    def merit(self, problem: Equations, memory: Search, point: Point) -> Array:
-        """Return the residual norm."""
-        return stable_norm(point.values)
+    def accept(self, problem: Equations, control: Search, trial: Trial) -> tuple[Array, Search]:
+        """Apply Armijo's rule to `|F|^2`, and shorten the step in case it fails."""
+        length = jnp.where(trial.finite, control.length / 2, control.length / 10)
+        return trial.change.ratio > ACCEPTABLE, control._replace(length=length)
 
-    def plan(self, problem: Equations, last: Plan, move: Move) -> Plan:
-        """Solve for a new direction at a new point, or else shorten the step along the old."""
-        x, values = move.after.x, move.after.values
+    def compute_step(self, iterate: Iterate, model: None, control: Search) -> Step:
+        """At a new point, solve `|F + J s| <= eta |F|` with `eta = 0.9 (|F| / |F_last|)^2`."""
+        problem, (x, values, _), move = iterate.problem, iterate.point, iterate.move
         size = lax.stop_gradient(stable_norm(values))
-        unit = safe_divide(values, size)
+        F = safe_divide(values, size)
 
         def solved() -> Search:
-            left = lax.stop_gradient(safe_divide(size, stable_norm(move.before.values), 1))
-            forcing = jnp.clip(0.9 * left**2, jnp.finfo(x.dtype).eps ** 0.5, _MAX_FORCING)
+            eta = 0.9 * move.trial.change.contraction**2
+            eta = jnp.clip(eta, jnp.finfo(x.dtype).eps ** 0.5, _MAX_FORCING)
             product = problem.product(problem.values, x)
-            direction = problem.solve_iteratively(product, x, -unit, forcing, _CYCLES)
-            return Search(size * direction, product(direction), jnp.ones_like(size))
+            s = problem.solve_iteratively(product, x, -F, eta, _CYCLES)
+            return control._replace(newton=size * s, image=product(s), length=jnp.ones_like(size))
 
-        shrink = jnp.where(move.gain <= NO_GAIN, 0.1, 0.5).astype(x.dtype)
-        shorter = last.memory._replace(length=shrink * last.memory.length)
-        search = when(move.accepted | move.afresh, solved, shorter)
-        change = search.length * search.image
-        predicted = lax.stop_gradient(-change @ (2 * unit + change))
-        trial = x + search.length * search.direction
-        finite = all_finite(search.image)
-        predicted = jnp.where(finite, predicted, 0)
-        return Plan(trial, predicted, search.direction, jnp.array(True), finite, search)
+        search = when(move.accepted, solved, control)
+        change, finite = search.length * search.image, all_finite(search.image)
+        predicted = jnp.where(finite, lax.stop_gradient(-change @ (2 * F + change)), 0)
+        search = search._replace(predicted=predicted, finite=finite)
+        return Step(x + search.length * search.newton, search, iterate.is_stuck)

@@ -46,7 +46,7 @@ def root(
         method: "newton", "newton-krylov", "broyden", "semismooth-newton", "brent", or a settings
             object. The default is "newton", and "newton-krylov" past 2,000 variables. With
             bounds it is "semismooth-newton", or "brent" for one variable between two bounds.
-        tol: The relative accuracy of each variable. The default is `eps ** 0.75` of the dtype.
+        tol: The limit on the result's `optimality`. The default is `eps ** 0.75` of the dtype.
         maxiter: The most steps to accept; 1,000 by default, and 2,500 for "brent".
         history: Whether to record the iterates.
         diff: "implicit" differentiates the equations, "unroll" the steps.

@@ -9,13 +9,12 @@ from jax import Array
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.roots.dense import DenseMethod
-from jaxopt_lite.roots.iteration import Point
+from jaxopt_lite.roots.dense import DenseMethod, Linearization
+from jaxopt_lite.roots.method import Point
 from jaxopt_lite.roots.problem import Equations
-from jaxopt_lite.roots.scaling import Scaling
 
 # The iteration would reach a bound only in the limit. A variable is put on it once its scaled
-# distance is this share of the scaled residual that pushes it there.
+# distance is this fraction of the scaled residual that pushes it there.
 _LANDING = 1e-3
 
 # A residual is scaled by all of its terms, of which its own variable's is but a part. Distances
@@ -55,40 +54,40 @@ class SemismoothNewton(DenseMethod):
         """Read the bounds as those of a complementarity problem."""
         return super().prepare(replace(problem, complementary=True))
 
-    def system(self, problem: Equations, scaling: Scaling, point: Point) -> tuple[Array, Any]:
+    def system(self, problem: Equations, model: Linearization, point: Point) -> tuple[Array, Any]:
         """Join each equation with its upper bound and then its lower, and apply the chain rule."""
-        values, jacobian = super().system(problem, scaling, point)
+        values, jacobian = super().system(problem, model, point)
         if problem.box is None:
             return values, jacobian
-        below, above = _gaps(problem, scaling, point.x)
+        below, above = _gaps(problem, model, point.x)
         inner, by_above, by_value = _fischer_burmeister(above, -values)
         outer, by_below, by_inner = _fischer_burmeister(below, -inner)
         if jacobian is None:
             return outer, None
-        diagonal = jnp.diag((by_below + by_inner * by_above) / _lengths(scaling))
+        diagonal = jnp.diag((by_below + by_inner * by_above) / _lengths(model))
         return outer, diagonal + (by_inner * by_value)[:, None] * jacobian
 
-    def land(self, problem: Equations, scaling: Scaling, point: Point, step: Array) -> Array:
+    def land(self, problem: Equations, model: Linearization, point: Point, step: Array) -> Array:
         """Stop at the bounds, and close what little is left of the way to one that will bind."""
         x = problem.project(point.x + step)
         if problem.box is None or point.jacobian is None:
             return x
-        push = _LANDING * scaling.weights * (point.values + point.jacobian @ (x - point.x))
-        below, above = _gaps(problem, scaling, x)
+        push = _LANDING * model.weights * (point.values + point.jacobian @ (x - point.x))
+        below, above = _gaps(problem, model, x)
         # No further than the step itself, or a shrinking radius would not shorten the move.
-        reach = 2 * jnp.abs(step) / _lengths(scaling)
+        reach = 2 * jnp.abs(step) / _lengths(model)
         x = jnp.where(below <= jnp.minimum(push, reach), problem.box.lower, x)
         return jnp.where(above <= jnp.minimum(-push, reach), problem.box.upper, x)
 
 
-def _lengths(scaling: Scaling) -> Array:
-    return scaling.sizes / _GAP_WEIGHT
+def _lengths(model: Linearization) -> Array:
+    return model.sizes / _GAP_WEIGHT
 
 
-def _gaps(problem: Equations, scaling: Scaling, x: Array) -> tuple[Array, Array]:
+def _gaps(problem: Equations, model: Linearization, x: Array) -> tuple[Array, Array]:
     """Return the scaled distances from the lower and the upper bounds."""
     assert problem.box is not None
-    return (x - problem.box.lower) / _lengths(scaling), (problem.box.upper - x) / _lengths(scaling)
+    return (x - problem.box.lower) / _lengths(model), (problem.box.upper - x) / _lengths(model)
 
 
 def _fischer_burmeister(gap: Array, value: Array) -> tuple[Array, Array, Array]:

@@ -25,7 +25,7 @@ def names(text: str) -> frozenset[str]:
 
 
 _CALLS = CUSTOM_RULES | names("closed_call cond jit name remat2")
-_MOVES = names(
+MOVES = names(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad
     platform_index pvary reshape rev scatter select_n slice split squeeze stack stop_gradient tile
     transpose unstack"""
@@ -45,12 +45,15 @@ _PIECEWISE = names(
     reduce_min reduce_or rem round rsqrt scatter-max scatter-min shift_left shift_right_arithmetic
     shift_right_logical sign sqrt xor"""
 )
-_PLAIN = _CALLS | _MOVES | _ANALYTIC | _EQUALITIES | _PIECEWISE
+_PLAIN = _CALLS | MOVES | _ANALYTIC | _EQUALITIES | _PIECEWISE
 _SMOOTH = (_PLAIN - _PIECEWISE) | names(
     """cholesky conv_general_dilated custom_linear_solve debug_callback debug_print device_put fft
     lu qr reduce_window_sum reshard scan shard_map sharding_constraint triangular_solve
     tridiagonal_solve"""
 )
+UNDERFLOWING = names("erf erfc exp exp2 expm1 logistic tanh")
+"""Far out, the slopes of these underflow to zero."""
+
 _FULL_FLOATS = names("float32 float64 complex64 complex128")
 
 

@@ -24,7 +24,13 @@ from jaxopt_lite.tracing.custom_rules import describe_rules
 from jaxopt_lite.tracing.draws import draw_by_lane
 from jaxopt_lite.tracing.fingerprint import fingerprint, primitive_names
 from jaxopt_lite.tracing.manual_axes import in_global_mesh, manual_axes, varying
-from jaxopt_lite.tracing.primitives import CUSTOM_RULES, equations, is_plain, is_smooth
+from jaxopt_lite.tracing.primitives import (
+    CUSTOM_RULES,
+    UNDERFLOWING,
+    equations,
+    is_plain,
+    is_smooth,
+)
 from jaxopt_lite.tracing.rewrite import hoist_literals, make_varying
 from jaxopt_lite.tracing.safe.evaluation import evaluate_safely
 from jaxopt_lite.tracing.surroundings import hoist_surroundings
@@ -85,6 +91,11 @@ class Code:
     def has_callback(self) -> bool:
         """Whether it computes on the host, where each call is costly."""
         return bool(self.primitives & _CALLBACKS)
+
+    @property
+    def may_underflow(self) -> bool:
+        """Whether a slope of zero may be one that has left the dtype's range."""
+        return bool(self.primitives & (UNDERFLOWING | _CALLBACKS))
 
     @property
     def has_loop(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_lite as jl
-from jaxopt_lite.steps.linesearch.rule import MAX_TRIALS, Trial
+from jaxopt_lite.steps.linesearch.rule import MAX_TRIALS, Sample
 
 RNG = np.random.default_rng(0)
 STRETCH, WIGGLE = 10 ** RNG.uniform(-4, 4, 200), RNG.uniform(0, 0.9, 200)
@@ -26,7 +26,7 @@ def search(rule):
 
         def attempt(state):
             t = state[1].length
-            return *rule.advance(state[1], Trial(t, *sample(t), t * slope, jnp.asarray(False))), t
+            return *rule.advance(state[1], Sample(t, *sample(t), t * slope, jnp.asarray(False))), t
 
         first = (False, rule.begin(slope), 0.0)
         t = jax.lax.while_loop(lambda s: ~s[0] & (s[1].trials < MAX_TRIALS), attempt, first)[2]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_growth, require_positive, require_share
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import Constrained, count
 from jaxopt_lite.minimization.constrained.sequential import SequentialMethod, Stage
 from jaxopt_lite.minimization.request import Request
@@ -28,7 +28,7 @@ class AugmentedLagrangian(SequentialMethod):
     Attributes:
         weight: The first weight. `None` takes it, row by row, from the problem's scales.
         growth: The factor by which the weight rises when the violation falls too little.
-        decrease: The share of the violation that an iteration may leave.
+        decrease: The fraction of the violation that an iteration may leave.
         matrix_free: Whether to work by products with the Jacobian and the Hessian alone, in the
             solve and in its derivatives. `None` does so past 500 variables, or where the Jacobian
             would not fit.
@@ -75,15 +75,15 @@ class AugmentedLagrangian(SequentialMethod):
         """Return the setting."""
         return self.weight
 
-    def update(self, here: Position, stage: Stage) -> Stage:
+    def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Take the slopes as multipliers, and raise the weight if the violation fell too little."""
         # An inequality with a multiplier is in error by its slack too.
-        floor = jnp.where(here.problem.equal, -jnp.inf, -stage.y / stage.penalties)
-        rows = jnp.maximum(here.model.constraints, floor)
-        before = jnp.where(stage.earlier != 0, stage.reached, here.problem.excess(stage.reached))
-        old, new = (jnp.max(stage.rows * here.beyond_noise(part)) for part in (before, rows))
+        floor = jnp.where(iterate.problem.equal, -jnp.inf, -stage.y / stage.penalties)
+        rows = jnp.maximum(iterate.point.constraints, floor)
+        before = jnp.where(stage.earlier != 0, stage.reached, iterate.problem.excess(stage.reached))
+        old, new = (jnp.max(stage.rows * iterate.beyond_noise(part)) for part in (before, rows))
         weight = stage.weight * jnp.where(new > self.decrease * old, self.growth, 1)
-        return stage._replace(y=here.live.y, weight=weight, reached=rows, earlier=stage.y)
+        return stage._replace(y=iterate.live.y, weight=weight, reached=rows, earlier=stage.y)
 
     def stiffen(self, stage: Stage) -> Stage:
         """Raise the weight."""

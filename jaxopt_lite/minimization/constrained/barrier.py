@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_positive, require_share
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.constrained.sequential import (
     SequentialMethod,
@@ -69,7 +69,7 @@ class Barrier(SequentialMethod):
         """Return the inverse of the distance at which the barrier's slope is 1."""
         return None if self.weight is None else self.weight ** (-1 / self._power)
 
-    def update(self, here: Position, stage: Stage) -> Stage:
+    def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Lower the barrier, and raise the penalty."""
         return self.stiffen(stage)
 
@@ -85,15 +85,18 @@ class Barrier(SequentialMethod):
         outside = stage._replace(y=_draw(problem, stage))
         return jnp.where(inside, barrier, super().slopes(problem, outside, rows, origin))
 
-    def stiffness(self, here: Position, stage: Stage, slopes: Array) -> Array:
+    def stiffness(self, iterate: Iterate, stage: Stage, slopes: Array) -> Array:
         """Use the last multiplier if that is larger: then a lower barrier causes no overshoot."""
-        rows, inside = here.model.constraints, _inside(here.problem, here.model.constraints)
-        barrier = self._power * jnp.maximum(slopes, here.model.y) / jnp.where(inside, -rows, 1)
+        rows, inside = (
+            iterate.point.constraints,
+            _inside(iterate.problem, iterate.point.constraints),
+        )
+        barrier = self._power * jnp.maximum(slopes, iterate.point.y) / jnp.where(inside, -rows, 1)
         return jnp.where(inside, barrier, stage.penalties)
 
-    def change(self, here: Position, stage: Stage, rows: Array) -> Array:
+    def change(self, iterate: Iterate, stage: Stage, rows: Array) -> Array:
         """Return the change of the barrier and the penalty; infinite beyond the boundary."""
-        problem, before = here.problem, here.model.constraints
+        problem, before = iterate.problem, iterate.point.constraints
         inside = _inside(problem, before)
         ratio = jnp.where(inside, rows / jnp.where(inside, before, 1), 1)
         shape = -jnp.log(ratio) if self.kind == "log" else 1 / ratio - 1

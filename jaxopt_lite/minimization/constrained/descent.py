@@ -7,30 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.linalg.definite import restricted
+from jaxopt_lite.linalg.cholesky import inverse_factor, product, restricted
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.saddle_point import (
-    MAX_ATTEMPTS,
-    SaddlePoint,
-    Shifts,
-    factorize,
-    inverse_factor,
-    next_shift,
-    product,
-)
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.linalg.saddle_point import MAX_ATTEMPTS, SaddlePoint, Shifts, factorize, next_shift
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.truncated_newton import truncated_newton
 from jaxopt_lite.tracing.control import while_loop
 
 ARMIJO = 1e-4
-"""A step is kept if it gains this share of what its slope promised."""
+"""A step is kept if it gains this fraction of what its slope promised."""
 
 _MAX_STRETCH = 10.0  # no step moves a variable by more than this many of its units
 _BACKTRACK = 0.3
 _FIRST_DAMPING, _DAMPING_GROWTH = 1e-3, 4.0
 _MAX_FAILURES = 25
 
-# A variable with room for less than this share of its step is held, in up to so many passes.
+# A variable with room for less than this fraction of its step is held, in up to so many passes.
 _BLOCKED, _MAX_PASSES = 1e-3, 4
 
 
@@ -75,7 +67,7 @@ class Search(NamedTuple):
 
 
 def descend(
-    here: Position,
+    iterate: Iterate,
     search: Search,
     y: Array,
     stiffness: Array,
@@ -88,30 +80,32 @@ def descend(
     a bound gets the curvature that would stop it there (Coleman and Li, SIAM J. Optim. 6, 1996).
     `dense_step` is one of the two below, for a problem with matrices.
     """
-    model, box, shifts = here.model, here.box, search.shifts
-    live = here.live_slope(y)
+    point, box, shifts = iterate.point, iterate.box, search.shifts
+    live = iterate.live_slope(y)
     slope = lax.stop_gradient(live)
-    room = box.room(model.x, slope)
-    free = room > jnp.finfo(room.dtype).eps ** 2 * here.scales.unit
+    room = box.room(point.x, slope)
+    free = room > jnp.finfo(room.dtype).eps ** 2 * iterate.scaling.unit
     walls = jnp.where(free, safe_divide(jnp.abs(slope), room), 0)
-    if here.problem.matrix_free:
+    if iterate.problem.matrix_free:
         diagonal = walls + search.damping * metric
-        step = truncated_newton(here, jnp.where(free, -live, 0), stiffness, diagonal, free, metric)
-        ahead = y + stiffness * here.products.push(step)
+        step = truncated_newton(
+            iterate, jnp.where(free, -live, 0), stiffness, diagonal, free, metric
+        )
+        ahead = y + stiffness * iterate.products.push(step)
     else:
-        step, ahead, shift = dense_step(here, search, y, stiffness, walls, free, metric)
+        step, ahead, shift = dense_step(iterate, search, y, stiffness, walls, free, metric)
         shifts = shifts._replace(needed=jnp.where(shift > search.damping, shift, 0))
-    stretch = jnp.max(jnp.abs(lax.stop_gradient(step)) / here.scales.unit)
+    stretch = jnp.max(jnp.abs(lax.stop_gradient(step)) / iterate.scaling.unit)
     length = _BACKTRACK ** search.failures.astype(room.dtype)
     length /= jnp.maximum(1, stretch / _MAX_STRETCH)
-    bound = jnp.where(slope > 0, here.problem.box.lower, here.problem.box.upper)
-    x = here.problem.request.project(jnp.where(free, here.live.x + length * step, bound))
-    predicted = jnp.sum(slope * (lax.stop_gradient(x) - model.x))
+    bound = jnp.where(slope > 0, iterate.problem.box.lower, iterate.problem.box.upper)
+    x = iterate.problem.request.project(jnp.where(free, iterate.live.x + length * step, bound))
+    predicted = jnp.sum(slope * (lax.stop_gradient(x) - point.x))
     return search._replace(shifts=shifts, predicted=predicted), x, y + length * (ahead - y)
 
 
 def primal_step(
-    here: Position,
+    iterate: Iterate,
     search: Search,
     y: Array,
     stiffness: Array,
@@ -124,18 +118,18 @@ def primal_step(
     They are a third of the program of `primal_dual_step`, and accurate enough without an objective
     for the stiff rows to drown. Variables that the step would drive out of the box are held.
     """
-    jacobian, slope = here.model.jacobian, here.live_slope(y)
+    jacobian, slope = iterate.point.jacobian, iterate.live_slope(y)
     squares = product(jacobian.T, stiffness[:, None] * jacobian)
     # Without this floor, rounding would set the step where the rows leave it open.
     diagonal = walls + jnp.finfo(walls.dtype).eps ** 0.75 * jnp.diagonal(squares)
-    matrix, steady = here.model.hessian + squares, lax.stop_gradient(slope)
+    matrix, steady = iterate.point.hessian + squares, lax.stop_gradient(slope)
 
     def attempt(carry: Any) -> Any:
         count, shift, free = carry[:3]
         raised = jnp.diag(jnp.where(free, diagonal + shift * metric, 1))
         inverse, definite = inverse_factor(restricted(matrix, free) + raised)
         inverse = restricted(inverse, free)
-        moving = free & _has_room(here, -product(inverse.T, product(inverse, steady)))
+        moving = free & _has_room(iterate, -product(inverse.T, product(inverse, steady)))
         shift = jnp.where(definite, shift, next_shift(shift, search.shifts.earlier))
         return count + 1, shift, moving, inverse, definite & jnp.all(moving == free)
 
@@ -149,7 +143,7 @@ def primal_step(
 
 
 def primal_dual_step(
-    here: Position,
+    iterate: Iterate,
     search: Search,
     y: Array,
     stiffness: Array,
@@ -159,28 +153,28 @@ def primal_dual_step(
 ) -> tuple[Array, Array, Array]:
     """Return Newton's step, `psi'` at its end, and the shift.
 
-    In primal-dual form, about the position's multipliers, the system stays accurate however stiff
+    In primal-dual form, about the iterate's multipliers, the system stays accurate however stiff
     the rows are. It is solved again without the variables that it would drive out of the box.
     """
     stiff, softness = stiffness > 0, safe_divide(1, stiffness, jnp.inf)
-    base = jnp.where(stiff, here.live.y, y)
-    top, bottom = -here.live_slope(base), (base - y) * jnp.where(stiff, softness, 0)
+    base = jnp.where(stiff, iterate.live.y, y)
+    top, bottom = -iterate.live_slope(base), (base - y) * jnp.where(stiff, softness, 0)
     steady = lax.stop_gradient((top, bottom))
 
     def factor(free: Array) -> SaddlePoint:
         least, last = search.damping, search.shifts.earlier
-        return newton_system(here, walls, softness, free, metric, least, last)
+        return newton_system(iterate, walls, softness, free, metric, least, last)
 
     def hold_blocked(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, free = carry[0], carry[3]
         system = factor(free)
         step = system.solve(jnp.where(free, steady[0], 0), steady[1])[0]
-        return passes + 1, system, free, free & _has_room(here, step)
+        return passes + 1, system, free, free & _has_room(iterate, step)
 
     def is_running(carry: tuple[Any, ...]) -> Array:
         return (carry[0] == 0) | ((carry[0] < _MAX_PASSES) & jnp.any(carry[2] != carry[3]))
 
-    if here.problem.request.box is None:
+    if iterate.problem.request.box is None:
         system = factor(free)
     else:
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(factor, free))
@@ -190,13 +184,15 @@ def primal_dual_step(
     return step, base + change, system.shift
 
 
-def _has_room(here: Position, step: Array) -> Array:
-    room = jnp.where(step < 0, here.model.x - here.box.lower, here.box.upper - here.model.x)
+def _has_room(iterate: Iterate, step: Array) -> Array:
+    room = jnp.where(
+        step < 0, iterate.point.x - iterate.box.lower, iterate.box.upper - iterate.point.x
+    )
     return room >= _BLOCKED * jnp.abs(step)
 
 
 def newton_system(
-    here: Position,
+    iterate: Iterate,
     diagonal: Array,
     softness: Array,
     free: Array,
@@ -205,6 +201,6 @@ def newton_system(
     last: Array,
 ) -> SaddlePoint:
     """Factor `[H + diagonal, J'; J, -softness]` in the free variables. The others stay put."""
-    hessian = restricted(here.model.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
-    jacobian = jnp.where(free[None, :], here.model.jacobian, 0)
+    hessian = restricted(iterate.point.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
+    jacobian = jnp.where(free[None, :], iterate.point.jacobian, 0)
     return factorize(hessian, jacobian, softness, metric, least, last)

@@ -10,14 +10,14 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_positive
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.saddle_point import compliances, curvatures
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.constrained.sequential import Sequence, SequentialMethod, Stage
 
-_FIRST_STEP = 0.1  # a share of what the dual function's diagonal suggests
+_FIRST_STEP = 0.1  # a fraction of what the dual function's diagonal suggests
 _MAX_GROWTH = 4.0  # of the step, from one iteration to the next
 
-# An inequality keeps this share of its multiplier: the Lagrangian may owe its curvature to it.
+# An inequality keeps this fraction of its multiplier: the Lagrangian may owe its curvature to it.
 _KEPT = 0.1
 
 # The Lagrangian's minimum may be far from feasible. Past this factor there is taken to be none.
@@ -31,7 +31,7 @@ class DualAscent(SequentialMethod):
 
     This is gradient ascent on the dual function, and it converges linearly. The Lagrangian must
     have a unique minimum for the multipliers on the way, as in a strictly convex problem. Pick it
-    for such problems with few constraints, or to follow the prices of a decomposition.
+    for such problems with few constraints, or to follow the penalties of a decomposition.
 
     Attributes:
         step_size: A fixed factor from the violations to the change of the multipliers, which then
@@ -64,46 +64,48 @@ class DualAscent(SequentialMethod):
         """Return the setting."""
         return self.step_size
 
-    def start(self, here: Position) -> Sequence:
+    def first_control(self, iterate: Iterate) -> Sequence:
         """Give the inequalities multipliers of a typical size, unless the step is fixed."""
-        own = super().start(here)
-        stage = own.stage
+        control = super().first_control(iterate)
+        stage = control.stage
         if self.step_size is None:
             # In these units the dual function's curvature has a diagonal of about 1.
-            curvature = curvatures(here.model.hessian, here.scales.metric)
-            yielding = stage.objective * compliances(here.model.jacobian, curvature)
-            flat = jnp.all(here.model.jacobian == 0, axis=1)  # such a row has only its value's unit
-            stage = stage._replace(rows=jnp.where(flat, here.scales.weights, yielding**-0.5))
-            y = jnp.where(here.problem.equal, 0, _KEPT * stage.objective * stage.rows)
+            curvature = curvatures(iterate.point.hessian, iterate.scaling.metric)
+            yielding = stage.objective * compliances(iterate.point.jacobian, curvature)
+            flat = jnp.all(
+                iterate.point.jacobian == 0, axis=1
+            )  # such a row has only its value's unit
+            stage = stage._replace(rows=jnp.where(flat, iterate.scaling.weights, yielding**-0.5))
+            y = jnp.where(iterate.problem.equal, 0, _KEPT * stage.objective * stage.rows)
             stage = stage._replace(y=y, earlier=y, weight=jnp.full_like(stage.weight, _FIRST_STEP))
-        return own._replace(stage=stage, ceiling=_LEEWAY * own.ceiling)
+        return control._replace(stage=stage, ceiling=_LEEWAY * control.ceiling)
 
     def slopes(self, problem: Constrained, stage: Stage, rows: Array, origin: Array) -> Array:
         """Return the multipliers."""
         return stage.y
 
-    def stiffness(self, here: Position, stage: Stage, slopes: Array) -> Array:
+    def stiffness(self, iterate: Iterate, stage: Stage, slopes: Array) -> Array:
         """Return zeros: the Lagrangian is linear in the rows."""
         return jnp.zeros_like(slopes)
 
-    def change(self, here: Position, stage: Stage, rows: Array) -> Array:
+    def change(self, iterate: Iterate, stage: Stage, rows: Array) -> Array:
         """Return the change of `y'c`."""
-        return jnp.sum(stage.y * (rows - here.model.constraints))
+        return jnp.sum(stage.y * (rows - iterate.point.constraints))
 
-    def update(self, here: Position, stage: Stage) -> Stage:
+    def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Step along the dual function's gradient, which is the rows at the minimum."""
-        rows, kept = here.model.constraints, 0.0
+        rows, kept = iterate.point.constraints, 0.0
         if self.step_size is None:
-            stage, kept = stage._replace(weight=_secant_step(here, stage)), _KEPT
-        y = stage.y + stage.penalties * here.live.constraints
-        y = jnp.where(here.problem.equal | (y > kept * stage.y), y, kept * stage.y)
+            stage, kept = stage._replace(weight=_secant_step(iterate, stage)), _KEPT
+        y = stage.y + stage.penalties * iterate.live.constraints
+        y = jnp.where(iterate.problem.equal | (y > kept * stage.y), y, kept * stage.y)
         return stage._replace(y=y, reached=rows, earlier=stage.y)
 
 
-def _secant_step(here: Position, stage: Stage) -> Array:
+def _secant_step(iterate: Iterate, stage: Stage) -> Array:
     """Return the inverse of the dual function's curvature along the last step."""
-    rows, moved = here.model.constraints, stage.y - stage.earlier
-    free = here.problem.equal | (stage.y + stage.penalties * rows > _KEPT * stage.y)
+    rows, moved = iterate.point.constraints, stage.y - stage.earlier
+    free = iterate.problem.equal | (stage.y + stage.penalties * rows > _KEPT * stage.y)
     response = jnp.where(free, rows - stage.reached, 0)
     energy = stage.objective * jnp.sum((stage.rows * response) ** 2)
     secant = safe_divide(-jnp.sum(moved * response), energy, jnp.inf)

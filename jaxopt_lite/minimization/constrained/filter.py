@@ -8,30 +8,30 @@ from jax import Array
 from jaxopt_lite.minimization.constrained.descent import ARMIJO
 
 _ENTRIES = 8  # the oldest gives way, and lowers the ceiling so that cycles still end
-_MARGIN = 1e-5  # by which a trial must improve, as a share of the infeasibility
+_MARGIN = 1e-5  # by which a trial must improve, as a fraction of the infeasibility
 _CEILING = 100.0  # on the infeasibility, as a multiple of the first or of 1
 _NEARLY_FEASIBLE = 1e-4
-_MAX_RISE = 1e3  # of the objective, in its typical changes, whatever the violation gains
+_MAX_INCREASE = 1e3  # of the objective, in its typical changes, whatever the violation gains
 
 # The exponents of the switching condition, from Wächter and Biegler's paper.
 _SLOPE_POWER, _INFEASIBILITY_POWER = 2.3, 1.1
 
 
-class Trial(NamedTuple):
+class Comparison(NamedTuple):
     """A step as the filter sees it. Objectives are in units of their typical change.
 
     Attributes:
-        before: The infeasibility at the position.
+        before: The infeasibility at the iterate.
         after: That at the trial point.
-        rise: The change of the objective.
+        actual: The change of the objective.
         predicted: The change that the step's model expects.
-        length: The share of the full step.
-        noise: The rounding error of `rise`.
+        length: The fraction of the full step.
+        noise: The rounding error of `actual`.
     """
 
     before: Array
     after: Array
-    rise: Array
+    actual: Array
     predicted: Array
     length: Array
     noise: Array
@@ -45,7 +45,7 @@ class Trial(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """Pairs that a trial must beat in one part. Objectives are relative to the position's."""
+    """Pairs that a trial must beat in one part. Objectives are relative to the iterate's."""
 
     infeasibilities: Array
     objectives: Array
@@ -61,25 +61,25 @@ class Filter(NamedTuple):
         """Forget the pairs, as is needed when the objective changes."""
         return self.start(self.ceiling)._replace(ceiling=self.ceiling)
 
-    def accepts(self, trial: Trial, unit: Array) -> Array:
+    def accepts(self, step: Comparison, unit: Array) -> Array:
         """Judge a trial. `unit` is the objective's typical change."""
-        rise = trial.rise - trial.noise
-        beaten = (trial.after < self.infeasibilities) | (rise * unit <= self.objectives)
-        descends = rise <= ARMIJO * jnp.minimum(trial.predicted, 0)
-        improves = (trial.after <= (1 - _MARGIN) * trial.before) | (rise <= -_MARGIN * trial.before)
-        enough = jnp.where(trial.seeks_descent, descends, improves)
-        enough &= rise <= jnp.where(trial.before <= _NEARLY_FEASIBLE, 1, _MAX_RISE)
-        return enough & jnp.all(beaten) & (trial.after <= self.ceiling)
+        change = step.actual - step.noise
+        beaten = (step.after < self.infeasibilities) | (change * unit <= self.objectives)
+        descends = change <= ARMIJO * jnp.minimum(step.predicted, 0)
+        improves = (step.after <= (1 - _MARGIN) * step.before) | (change <= -_MARGIN * step.before)
+        enough = jnp.where(step.seeks_descent, descends, improves)
+        enough &= change <= jnp.where(step.before <= _NEARLY_FEASIBLE, 1, _MAX_INCREASE)
+        return enough & jnp.all(beaten) & (step.after <= self.ceiling)
 
-    def after(self, trial: Trial, unit: Array) -> "Filter":
+    def after(self, step: Comparison, unit: Array) -> "Filter":
         """Move to an accepted trial, and bar the way back unless it was a step of descent."""
 
         def push(entries: Array, new: Array) -> Array:
-            return jnp.where(trial.seeks_descent, entries, jnp.append(entries[1:], new))
+            return jnp.where(step.seeks_descent, entries, jnp.append(entries[1:], new))
 
-        evicted = jnp.where(trial.seeks_descent, jnp.inf, self.infeasibilities.max())
+        evicted = jnp.where(step.seeks_descent, jnp.inf, self.infeasibilities.max())
         return Filter(
-            push(self.infeasibilities, (1 - _MARGIN) * trial.before),
-            push(self.objectives, -_MARGIN * trial.before * unit) - trial.rise * unit,
+            push(self.infeasibilities, (1 - _MARGIN) * step.before),
+            push(self.objectives, -_MARGIN * step.before * unit) - step.actual * unit,
             jnp.minimum(self.ceiling, jnp.maximum(10 * evicted, 1)),
         )

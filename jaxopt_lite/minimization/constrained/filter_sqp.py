@@ -7,30 +7,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.minimization.constrained.filter import Filter, Trial
-from jaxopt_lite.minimization.constrained.iteration import Attempt
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import Position
-from jaxopt_lite.minimization.constrained.subproblem import Convex, Step, solve_elastic
+from jaxopt_lite.minimization.constrained.filter import Comparison, Filter
+from jaxopt_lite.minimization.constrained.iterate import Change, Iterate
+from jaxopt_lite.minimization.constrained.point import Point
+from jaxopt_lite.minimization.constrained.subproblem import Convex, QPStep, solve_elastic
 from jaxopt_lite.minimization.constrained.trust_region import Region, TrustRegionSQP
 from jaxopt_lite.tracing.control import select
 
-# A subproblem is incompatible if its step leaves more than this share of the violation.
+# A subproblem is incompatible if its step leaves more than this fraction of the violation.
 _INCOMPATIBLE = 0.5
 
 
-class Referee(NamedTuple):
+class Acceptance(NamedTuple):
     """The filter, with the infeasibility that the step on trial left and the change it expects."""
 
     filter: Filter
     before: Array
     predicted: Array
 
-    def view(self, here: Position, trial: Model, rise: Array) -> Trial:
+    def view(self, iterate: Iterate, trial: Point, actual: Array) -> Comparison:
         """Describe the step for the filter."""
-        unit, after = here.scales.objective, here.infeasibility(trial.constraints)
-        full, noise = jnp.ones_like(unit), here.scales.noise / unit
-        return Trial(self.before, after, rise / unit, self.predicted / unit, full, noise)
+        unit, after = iterate.scaling.objective, iterate.infeasibility(trial.constraints)
+        full, noise = jnp.ones_like(unit), iterate.scaling.noise / unit
+        return Comparison(self.before, after, actual / unit, self.predicted / unit, full, noise)
 
 
 @register("minimize")
@@ -44,7 +43,7 @@ class FilterSQP(TrustRegionSQP):
     constraint.
 
     Attributes:
-        radius: The first limit on a step, as a share of each variable's typical size.
+        radius: The first limit on a step, as a fraction of each variable's typical size.
 
     Examples:
         >>> import jaxopt_lite as jl
@@ -62,28 +61,32 @@ class FilterSQP(TrustRegionSQP):
 
     radius: float = 4.0
 
-    def first_judge(self, here: Position) -> Referee:
+    def first_acceptance(self, iterate: Iterate) -> Acceptance:
         """Begin with an empty filter."""
-        before = here.infeasibility(here.model.constraints)
-        return Referee(Filter.start(before), before, jnp.zeros_like(before))
+        before = iterate.infeasibility(iterate.point.constraints)
+        return Acceptance(Filter.start(before), before, jnp.zeros_like(before))
 
     def solve(
-        self, here: Position, convex: Convex, rows: Array, prices: Array, radius: Array
-    ) -> Step:
+        self, iterate: Iterate, convex: Convex, rows: Array, penalties: Array, radius: Array
+    ) -> QPStep:
         """Solve the subproblem in the region."""
-        return solve_elastic(here, convex, here.live.gradient, rows, prices, radius)
+        return solve_elastic(iterate, convex, iterate.live.gradient, rows, penalties, radius)
 
-    def review(
-        self, here: Position, own: Region, last: Attempt, step: Step
-    ) -> tuple[Referee, Array]:
+    def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Acceptance, Array]:
         """Enter the point that was left in the filter, and check that the step is compatible."""
-        trial, old = own.judge.view(last.origin, last.trial, last.rise), own.judge.filter
-        moved = last.accepted & ~last.fresh
-        filter_ = select(moved, old.after(trial, last.origin.scales.objective), old)
-        before = here.infeasibility(here.model.constraints)
-        incompatible = here.infeasibility(step.rows) > _INCOMPATIBLE * before
-        return Referee(filter_, before, step.change(here)), incompatible
+        trial, old = (
+            control.acceptance.view(*iterate.last),
+            control.acceptance.filter,
+        )
+        moved = iterate.move.moved
+        filter_ = select(moved, old.after(trial, iterate.last.origin.scaling.objective), old)
+        before = iterate.infeasibility(iterate.point.constraints)
+        incompatible = iterate.infeasibility(step.rows) > _INCOMPATIBLE * before
+        return Acceptance(filter_, before, step.change(iterate)), incompatible
 
-    def accepts(self, here: Position, own: Region, trial: Model, rise: Array) -> Array:
+    def is_acceptable(self, control: Region, change: Change) -> Array:
         """Ask the filter."""
-        return own.judge.filter.accepts(own.judge.view(here, trial, rise), here.scales.objective)
+        iterate, trial, actual = change
+        return control.acceptance.filter.accepts(
+            control.acceptance.view(iterate, trial, actual), iterate.scaling.objective
+        )

@@ -1,4 +1,7 @@
-"""The primal-dual interior-point method with a filter line search."""
+"""The primal-dual interior-point method with a filter line search.
+
+A-3 to A-7 are the steps of algorithm A in Wächter and Biegler's paper.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -7,50 +10,55 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.settings import require_positive
 from jaxopt_lite.linalg.saddle_point import Shifts, next_damping
 from jaxopt_lite.minimization.constrained import central_path as path
 from jaxopt_lite.minimization.constrained.central_path import Pairs
-from jaxopt_lite.minimization.constrained.filter import Filter, Trial
-from jaxopt_lite.minimization.constrained.iteration import Attempt, ConstrainedMethod, Proposal
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.filter import Comparison, Filter
+from jaxopt_lite.minimization.constrained.iterate import Change, Iterate
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.tracing.control import select
 
-_PUSH = 0.01  # how far inside its bounds a start is put, as a share of the nearest length
-_MIN_LENGTH = 1e-7  # of a step, as a share of the longest that the bounds allow
+_PUSH = 0.01  # how far inside its bounds a start is put, as a fraction of the nearest length
+_MIN_LENGTH = 1e-7  # of a step, as a fraction of the longest that the bounds allow
 _SHORT, _MAX_SHORT = 0.01, 10  # so many steps in a row below this length are a jam
 _MAX_HINDERED = 5  # after so many rejected full steps in a row the filter is emptied, as in Ipopt
 
 
+class BarrierProblem(NamedTuple):
+    """The weight `mu` of the logarithms, and the slacks and their multipliers at the iterate."""
+
+    mu: Array
+    pairs: Pairs
+
+
 class Search(NamedTuple):
-    """A line search on the barrier problem.
+    """A filter line search along Newton's step.
 
     Attributes:
-        pairs: The slacks and their multipliers at the position.
-        planned: Those at the trial point.
-        barrier: The weight of the logarithms.
+        barrier: The problem that it works on.
+        planned: The slacks and their multipliers at the trial point.
+        backtrack: The trial's fraction of the longest step that the bounds allow.
+        corrected: Whether the trial is a second-order correction.
+        length: The trial's fraction of Newton's step.
+        slope: The barrier function's derivative along that step.
         shifts: The multiples of the metric that the Hessian has needed.
         damping: The least such multiple to use.
-        share: The backtracking factor.
-        corrected: Whether the trial is a second-order correction.
-        length: The share of Newton's step that the trial takes.
-        slope: The barrier function's derivative along that step.
         short: The number of short steps in a row.
         hindered: That of the steps whose first trial was rejected.
     """
 
-    pairs: Pairs
+    barrier: BarrierProblem
     planned: Pairs
-    barrier: Array
     filter: Filter
-    shifts: Shifts
-    damping: Array
-    share: Array
+    backtrack: Array
     corrected: Array
     length: Array
     slope: Array
+    shifts: Shifts
+    damping: Array
     short: Array
     hindered: Array
 
@@ -67,7 +75,7 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     is the default under constraints, and the method to pick for poor starts and for batches.
 
     Attributes:
-        barrier: The first weight of the barrier, as a share of the objective's typical change.
+        barrier: The first weight of the barrier, as a fraction of the objective's typical change.
 
     Examples:
         >>> import jaxopt_lite as jl
@@ -88,6 +96,47 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     def __post_init__(self) -> None:
         require_positive(barrier=self.barrier)
 
+    def accept(self, problem: Constrained, control: Search, trial: Trial) -> tuple[Array, Search]:
+        """Ask the filter. Failing that, correct a full step once, and then halve it. A-5 to A-7."""
+        step, unit = _compare(control, trial.change), trial.change.origin.scaling.objective
+        accepted = control.filter.accepts(step, unit) & trial.finite
+        correct = (control.backtrack == 1) & ~control.corrected & trial.finite
+        correct &= (step.after >= step.before) & (step.after > 0)
+        backtrack = jnp.where(correct, 1, control.backtrack / 2)
+        retry = control._replace(backtrack=backtrack, corrected=correct)
+        success = _after_success(control)._replace(filter=control.filter.after(step, unit))
+        return accepted, select(accepted, success, retry)
+
+    def update_model(self, iterate: Iterate, model: BarrierProblem) -> BarrierProblem:
+        """Lower `mu` once the barrier problem's error is below `10 mu`. A-3."""
+        search, mu = iterate.move.step.control, model.mu
+        pairs = path.safeguarded(iterate, search.planned, mu)
+        solved = path.error(iterate, pairs, mu) <= path.NEAR * mu
+        solved |= jnp.abs(search.slope) <= iterate.scaling.noise
+        mu = jnp.where(solved, path.lowered(mu, iterate.scaling.objective), mu)
+        return select(iterate.move.moved, BarrierProblem(mu, pairs), model)
+
+    def compute_step(self, iterate: Iterate, model: BarrierProblem, control: Search) -> Step:
+        """Solve the primal-dual system, and apply the fraction-to-the-boundary rule. A-4."""
+        (mu, pairs), damping, shifts = model, control.damping, control.shifts
+        correction = jnp.where(control.corrected, _row_curvature(iterate, control), 0)
+        newton = path.newton_step(iterate, pairs, mu, correction, damping, shifts.earlier)
+        length = control.backtrack * newton.longest
+        x, y, planned = newton.take(iterate, pairs, length)
+
+        outdated = (mu < control.barrier.mu) | (control.hindered >= _MAX_HINDERED)
+        search = control._replace(
+            barrier=lax.stop_gradient(model),
+            planned=planned,
+            filter=select(outdated, control.filter.emptied(), control.filter),
+            length=length,
+            slope=jnp.where(control.corrected, control.slope, newton.slope),
+            shifts=shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0)),
+            hindered=jnp.where(outdated, 0, control.hindered),
+        )
+        jammed = (control.short >= _MAX_SHORT) & (iterate.errors.feasibility > iterate.tol)
+        return Step((x, y), search, stuck=jammed | (control.backtrack < _MIN_LENGTH))
+
     def entry(self, problem: Constrained, x: Array, distance: Array | float) -> Array:
         """Move off the bounds."""
         if problem.request.box is None:
@@ -96,75 +145,64 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         largest = jnp.max(jnp.abs(x))
         common = jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
         length = jnp.where((x == lower) | (x == upper), jnp.maximum(jnp.abs(x), common), jnp.abs(x))
-        share = _PUSH * jnp.maximum(distance, jnp.finfo(x.dtype).eps ** 0.5)
-        push = lax.stop_gradient(share * jnp.minimum(length, upper - lower))
+        fraction = _PUSH * jnp.maximum(distance, jnp.finfo(x.dtype).eps ** 0.5)
+        push = lax.stop_gradient(fraction * jnp.minimum(length, upper - lower))
         return box._replace(lower=lower + push, upper=upper - push).project(x)
 
-    def start(self, here: Position) -> Search:
+    def first_model(self, iterate: Iterate) -> BarrierProblem:
         """Give the inequalities slacks, and them and the bounds multipliers."""
-        barrier = self.barrier * here.scales.objective
-        pairs = path.first_pairs(here, barrier)
-        empty = Filter.start(pairs.infeasibility)
-        zero, one, no = jnp.zeros_like(barrier), jnp.ones_like(barrier), jnp.asarray(False)
-        shifts, count = Shifts(zero, zero), no.astype(jnp.int32)
-        return Search(pairs, pairs, barrier, empty, shifts, zero, one, no, one, zero, count, count)
+        mu = self.barrier * iterate.scaling.objective
+        return BarrierProblem(mu, path.first_pairs(iterate, mu))
 
-    def accepts(self, here: Position, own: Search, trial: Model, rise: Array) -> Array:
-        """Ask the filter."""
-        return own.filter.accepts(_as_trial(here, own, trial, rise), here.scales.objective)
-
-    def propose(self, here: Position, own: Search, last: Attempt) -> tuple[Search, Proposal]:
-        """Lower the barrier if its problem is solved, and step toward the central path."""
-        moved, unit = last.accepted & ~last.fresh, here.scales.objective
-        trial = _as_trial(last.origin, own, last.trial, last.rise)
-        reached = path.settle(here, own.planned, own.barrier)
-        pairs = select(moved, reached, own.pairs)
-        lost = jnp.abs(own.slope) <= here.scales.noise
-        solved = (path.error(here, pairs, own.barrier) <= path.NEAR * own.barrier) | lost
-        barrier = jnp.where(moved & solved, path.lowered(own.barrier, unit), own.barrier)
-        filter_ = select(moved, own.filter.after(trial, last.origin.scales.objective), own.filter)
-        hindered = _streak(own.hindered, moved, (own.share < 1) | own.corrected)
-        outdated = (barrier < own.barrier) | (hindered >= _MAX_HINDERED)
-        filter_, hindered = select(outdated, (filter_.emptied(), 0), (filter_, hindered))
-
-        # A full step that fails by the curvature of the constraints is corrected once.
-        full = ~last.accepted & (own.share == 1) & ~own.corrected
-        correct = full & jnp.isfinite(last.rise) & (trial.after >= trial.before) & (trial.after > 0)
-        share = jnp.where(last.accepted | correct, 1, own.share / 2)
-        curvature = path.residuals(here, last.trial.constraints, own.planned) / own.length
-        curvature -= (1 / own.length - 1) * path.residuals(here, here.model.constraints, pairs)
-        correction = jnp.where(correct, lax.stop_gradient(curvature), 0)
-        shifts = own.shifts.after(moved, own.share < 1)
-        used = jnp.maximum(own.shifts.needed, own.damping)
-        damping = jnp.where(moved, next_damping(own.damping, used, own.share), own.damping)
-        newton = path.newton_step(here, pairs, barrier, correction, damping, shifts.earlier)
-        length = share * newton.longest
-        x, y, planned = newton.take(here, pairs, length)
-
-        short = _streak(own.short, moved, own.length < _SHORT)
-        jammed = (short >= _MAX_SHORT) & (last.errors.feasibility > last.tol)
-        shifts = shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0))
-        slope = jnp.where(correct, own.slope, newton.slope)
-        line = (share, correct, length, slope, short, hindered)
-        search = Search(pairs, planned, barrier, filter_, shifts, damping, *line)
-        return search, Proposal(x, y, jammed | (share < _MIN_LENGTH))
+    def first_control(self, iterate: Iterate) -> Search:
+        """Begin with an empty filter."""
+        barrier = self.first_model(iterate)
+        zero, count = jnp.zeros_like(barrier.mu), jnp.zeros((), jnp.int32)
+        return Search(
+            barrier=barrier,
+            planned=barrier.pairs,
+            filter=Filter.start(barrier.pairs.infeasibility),
+            backtrack=zero + 1,
+            corrected=jnp.asarray(False),
+            length=zero + 1,
+            slope=zero,
+            shifts=Shifts(zero, zero),
+            damping=zero,
+            short=count,
+            hindered=count,
+        )
 
 
-def _streak(count: Array, moved: Array, holds: Array) -> Array:
-    """Count the steps in a row for which a condition holds."""
-    return jnp.where(moved, jnp.where(holds, count + 1, 0), count)
-
-
-def _as_trial(here: Position, own: Search, trial: Model, rise: Array) -> Trial:
-    """Describe the step from `own.pairs` to `trial` for the filter."""
-    before, after = lax.stop_gradient((own.pairs, path.moved_to(here, own.planned, trial)))
-    change = rise + path.barrier_change(here, before, after, own.barrier)
-    unit = here.scales.objective
-    return Trial(
-        before.infeasibility,
-        after.infeasibility,
-        change / unit,
-        own.length * own.slope / unit,
-        own.length,
-        here.scales.noise / unit,
+def _compare(search: Search, change: Change) -> Comparison:
+    """Return what the trial does to the violation and to the barrier function."""
+    (origin, point, actual), (mu, before) = change, lax.stop_gradient(search.barrier)
+    after = lax.stop_gradient(path.moved_to(origin, search.planned, point))
+    unit = origin.scaling.objective
+    return Comparison(
+        before=before.infeasibility,
+        after=after.infeasibility,
+        actual=(actual + path.barrier_change(origin, before, after, mu)) / unit,
+        predicted=search.length * search.slope / unit,
+        length=search.length,
+        noise=origin.scaling.noise / unit,
     )
+
+
+def _after_success(search: Search) -> Search:
+    """Go back to full steps, and damp the next one if this one had to be cut."""
+    was_cut, shift = search.backtrack < 1, jnp.maximum(search.shifts.needed, search.damping)
+    return search._replace(
+        backtrack=jnp.ones_like(search.backtrack),
+        corrected=jnp.asarray(False),
+        shifts=search.shifts.after(jnp.asarray(True), was_cut),
+        damping=next_damping(search.damping, shift, search.backtrack),
+        short=jnp.where(search.length < _SHORT, search.short + 1, 0),
+        hindered=jnp.where(was_cut | search.corrected, search.hindered + 1, 0),
+    )
+
+
+def _row_curvature(iterate: Iterate, search: Search) -> Array:
+    """Return by how much the rows at the trial missed their linearisation, per step length."""
+    trial = path.residuals(iterate, iterate.last.point.constraints, search.planned)
+    origin = path.residuals(iterate, iterate.point.constraints, search.barrier.pairs)
+    return lax.stop_gradient(trial / search.length - (1 / search.length - 1) * origin)

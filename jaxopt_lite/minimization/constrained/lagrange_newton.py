@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.linalg.saddle_point import factorize
-from jaxopt_lite.minimization.constrained.iteration import Attempt, ConstrainedMethod, Proposal
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import Position
-from jaxopt_lite.minimization.constrained.problem import count
+from jaxopt_lite.minimization.constrained.iterate import Iterate
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
+from jaxopt_lite.minimization.constrained.problem import Constrained, count
 from jaxopt_lite.minimization.request import Request
 
 _MIN_LENGTH = 1e-9
 
-# After so many steps without a violation below this share of the least so far, restore.
+# After so many steps without a violation below this fraction of the least so far, restore.
 _MAX_FUTILE, _FUTILE = 10, 0.9
 
 # A Hessian that is not definite says nothing about the step's length. The metric's does.
@@ -24,7 +24,7 @@ _SHIFT = 1.0
 
 
 class Watch(NamedTuple):
-    """The share of Newton's step on trial, the least infeasibility, and the steps since."""
+    """The fraction of Newton's step on trial, the least infeasibility, and the steps since."""
 
     length: Array
     least: Array
@@ -63,32 +63,36 @@ class LagrangeNewton(ConstrainedMethod):
             )
         super().check(request)
 
-    def start(self, here: Position) -> Watch:
+    def first_control(self, iterate: Iterate) -> Watch:
         """Begin with a full step."""
-        one = jnp.ones_like(here.model.value)
+        one = jnp.ones_like(iterate.point.value)
         return Watch(one, one * jnp.inf, jnp.zeros((), jnp.int32))
 
-    def accepts(self, here: Position, own: Watch, trial: Model, rise: Array) -> Array:
-        """Accept any finite point."""
-        return jnp.asarray(True)
+    def accept(self, problem: Constrained, control: Watch, trial: Trial) -> tuple[Array, Watch]:
+        """Accept any finite point, and halve a step to any other."""
+        return trial.finite, control._replace(length=jnp.where(trial.finite, 1, control.length / 2))
 
-    def propose(self, here: Position, own: Watch, last: Attempt) -> tuple[Watch, Proposal]:
+    def compute_step(self, iterate: Iterate, model: None, control: Watch) -> Step:
         """Solve the linearised KKT conditions."""
-        model, live, equal = here.model, here.live, here.problem.equal
-        softness, zero = jnp.where(equal, jnp.zeros_like(model.y), jnp.inf), 0 * own.length
+        point, live, equal = iterate.point, iterate.live, iterate.problem.equal
+        softness, zero = jnp.where(equal, jnp.zeros_like(point.y), jnp.inf), 0 * control.length
         system = factorize(
-            model.hessian, model.jacobian, softness, here.scales.metric, zero, zero + _SHIFT
+            point.hessian, point.jacobian, softness, iterate.scaling.metric, zero, zero + _SHIFT
         )
-        dx, dy = system.solve(-here.live_slope(live.y), -live.constraints)
-        length = jnp.where(last.accepted, 1, own.length / 2)
+        dx, dy = system.solve(-iterate.live_slope(live.y), -live.constraints)
+        length = control.length
 
-        infeasibility = here.infeasibility(model.constraints)
-        gained = (infeasibility < _FUTILE * own.least) | (last.errors.feasibility <= last.tol)
-        futile = jnp.where(gained, 0, own.futile + last.accepted)
+        infeasibility = iterate.infeasibility(point.constraints)
+        gained = (infeasibility < _FUTILE * control.least) | (
+            iterate.errors.feasibility <= iterate.tol
+        )
+        futile = jnp.where(gained, 0, control.futile + iterate.move.accepted)
         watch = Watch(
             length,
-            jnp.where(last.fresh, jnp.inf, jnp.where(gained, infeasibility, own.least)),
+            jnp.where(
+                iterate.move.restart, jnp.inf, jnp.where(gained, infeasibility, control.least)
+            ),
             futile,
         )
         stuck = (futile >= _MAX_FUTILE) | (length < _MIN_LENGTH)
-        return watch, Proposal(live.x + length * dx, live.y + length * dy, stuck)
+        return Step((live.x + length * dx, live.y + length * dy), watch, stuck)

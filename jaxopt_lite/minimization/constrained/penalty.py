@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.step import State, Step
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_growth, require_positive
-from jaxopt_lite.minimization.constrained.iteration import Attempt, Proposal, State
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.merit_search import MeritSearch, Search
-from jaxopt_lite.minimization.constrained.position import Position
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.constrained.sequential import Sequence, SequentialMethod, Stage
-from jaxopt_lite.minimization.constrained.subproblem import Step, elastic_size
+from jaxopt_lite.minimization.constrained.subproblem import QPStep, elastic_size
 from jaxopt_lite.minimization.request import Request
 
-_FIRST_PRICE = 10.0  # in units of the objective's and the rows' typical changes
+_FIRST_PENALTY = 10.0  # in units of the objective's and the rows' typical changes
 
-# The l1 function counts as minimised once a step promises less than this share of its penalty.
+# The l1 function counts as minimised once a step promises less than this fraction of its penalty.
 _SETTLED = 0.01
 
 
@@ -83,7 +83,7 @@ class Penalty(SequentialMethod):
         """Return the setting."""
         return self.weight
 
-    def update(self, here: Position, stage: Stage) -> Stage:
+    def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Raise the weight."""
         return self.stiffen(stage)
 
@@ -91,13 +91,18 @@ class Penalty(SequentialMethod):
         """Raise the weight."""
         return stage._replace(weight=self.growth * stage.weight)
 
-    def propose(self, here: Position, own: Sequence, last: Attempt) -> tuple[Sequence, Proposal]:
+    def compute_step(self, iterate: Iterate, model: None, control: Sequence) -> Step:
         """With a fixed weight, end at its minimiser."""
-        own, plan = super().propose(here, own, last)
-        if self.growth > 1:
-            return own, plan
-        ended = (own.trials == 0) & (last.errors.stationarity <= jnp.sqrt(last.tol))
-        return own, plan._replace(stuck=ended, final=True)
+        step = super().compute_step(iterate, model, control)
+        stationary = iterate.errors.stationarity <= jnp.sqrt(iterate.tol)
+        return (
+            step if self.recovers else step._replace(stuck=(step.control.trials == 0) & stationary)
+        )
+
+    @property
+    def recovers(self) -> bool:
+        """A fixed weight need not reach the constraints."""
+        return self.growth > 1
 
 
 @dataclass(frozen=True)
@@ -107,27 +112,32 @@ class _ExactPenalty(MeritSearch):
     weight: float | None
     growth: float
 
-    def start(self, here: Position) -> Search:
-        scales = here.scales
-        scaled = _FIRST_PRICE * scales.objective * scales.weights
+    def first_control(self, iterate: Iterate) -> Search:
+        scales = iterate.scaling
+        scaled = _FIRST_PENALTY * scales.objective * scales.weights
         weights = scaled if self.weight is None else jnp.full_like(scaled, self.weight)
-        return super().start(here)._replace(weights=weights)
+        return super().first_control(iterate)._replace(weights=weights)
 
-    def prices(self, here: Position, own: Search, last: Attempt) -> Array:
+    def penalties(self, iterate: Iterate, control: Search) -> Array:
         """Raise the weights at an infeasible minimum, and on the way to ever worse violations."""
-        left = here.excess(own.step.rows)
-        settled = -own.slope < _SETTLED * jnp.sum(own.weights * left)
-        fleeing = here.infeasibility(own.step.rows) > jnp.maximum(own.infeasibility, 1)
-        too_low = last.accepted & ~last.fresh & (settled | fleeing)
-        return own.weights * jnp.where(too_low, self.growth, 1)
+        left = iterate.excess(control.step.rows)
+        settled = -control.slope < _SETTLED * jnp.sum(control.weights * left)
+        fleeing = iterate.infeasibility(control.step.rows) > jnp.maximum(control.infeasibility, 1)
+        too_low = iterate.move.moved & (settled | fleeing)
+        return control.weights * jnp.where(too_low, self.growth, 1)
 
-    def weigh(self, here: Position, own: Search, step: Step, prices: Array) -> Array:
-        return prices
+    def weigh(self, iterate: Iterate, control: Search, step: QPStep, penalties: Array) -> Array:
+        return penalties
 
-    def propose(self, here: Position, own: Search, last: Attempt) -> tuple[Search, Proposal]:
+    def compute_step(self, iterate: Iterate, model: None, control: Search) -> Step:
         # A step that leaves `x` alone may still have had multipliers to correct.
-        settled = last.accepted & here.is_negligible(own.step.x) & ~last.fresh
-        own, plan = super().propose(here, own, last)
-        if self.growth > 1:
-            return own, plan
-        return own, plan._replace(stuck=settled | (plan.stuck & ~last.accepted), final=True)
+        settled = (
+            iterate.move.accepted & iterate.is_negligible(control.step.x) & ~iterate.move.restart
+        )
+        step = super().compute_step(iterate, model, control)
+        stuck = settled | (step.stuck & ~iterate.move.accepted)
+        return step if self.recovers else step._replace(stuck=stuck)
+
+    @property
+    def recovers(self) -> bool:
+        return self.growth > 1

@@ -15,9 +15,9 @@ from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.interface.inputs import as_arrays, namespace
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.result import Multipliers, Result
+from jaxopt_lite.linalg.cholesky import SMALL
 from jaxopt_lite.linalg.linearized import solve_dense, solve_matrix
 from jaxopt_lite.linalg.minres import solve_indefinite
-from jaxopt_lite.linalg.saddle_point import SMALL
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.minimization.results import MinimizeResult
 from jaxopt_lite.tracing.program import Code, Program, programs_in

@@ -10,19 +10,21 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.core.step import Step, Trial
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
 from jaxopt_lite.linalg.probing import evened
 from jaxopt_lite.minimization.constrained.descent import Search, descend, primal_dual_step
-from jaxopt_lite.minimization.constrained.iteration import Attempt, ConstrainedMethod, Proposal
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import ROUNDINGS, Position
+from jaxopt_lite.minimization.constrained.iterate import Iterate
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
+from jaxopt_lite.minimization.constrained.point import Point
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.tracing.control import select
 
 _FIRST_WEIGHT = 10.0  # in units of the objective's and the rows' typical changes
 _MAX_INNER = 60  # trials in one minimization
 _MAX_FLAT = 2  # steps in it that promise no more than rounding
-_INEXACT = 1e-3  # its tolerance, as a share of the other errors
-_FUTILE = 0.9  # an iteration that leaves this share of the least violation so far is futile
+_INEXACT = 1e-3  # its tolerance, as a fraction of the other errors
+_FUTILE = 0.9  # an iteration that leaves this fraction of the least violation so far is futile
 _CEILING = 10.0  # a violation of so many times the first, or 1, shows too low a weight
 _MAX_BOOST = 6  # restarts that each raise the first weight tenfold
 
@@ -56,7 +58,7 @@ class Sequence(NamedTuple):
     """A sequence in flight.
 
     Attributes:
-        blur: The rounding error of the slopes of `psi`.
+        slope_noise: The rounding error of the slopes of `psi`.
         trials: The trials in this minimization.
         flat: Its steps that promised no more than rounding.
         ceiling: The largest infeasibility to accept.
@@ -66,7 +68,7 @@ class Sequence(NamedTuple):
 
     stage: Stage
     search: Search
-    blur: Array
+    slope_noise: Array
     trials: Array
     flat: Array
     ceiling: Array
@@ -104,7 +106,7 @@ class SequentialMethod(ConstrainedMethod):
         """Return the first `Stage.weight` in the user's units, or `None` to scale the problem."""
 
     @abstractmethod
-    def update(self, here: Position, stage: Stage) -> Stage:
+    def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Return the next stage, at the minimum of this one."""
 
     def stiffen(self, stage: Stage) -> Stage:
@@ -115,86 +117,104 @@ class SequentialMethod(ConstrainedMethod):
         """Return `psi'` at `rows`, on a step from where the rows are `origin`."""
         return quadratic_slope(problem, stage.y, stage.penalties, rows)
 
-    def stiffness(self, here: Position, stage: Stage, slopes: Array) -> Array:
-        """Return `psi''` at the position."""
-        return jnp.where(here.problem.equal | (slopes > 0), stage.penalties, 0)
+    def stiffness(self, iterate: Iterate, stage: Stage, slopes: Array) -> Array:
+        """Return `psi''` at the iterate."""
+        return jnp.where(iterate.problem.equal | (slopes > 0), stage.penalties, 0)
 
-    def change(self, here: Position, stage: Stage, rows: Array) -> Array:
-        """Return the change of `sum(psi)` from the position to `rows`."""
-        before = here.model.constraints
-        return quadratic_change(here.problem, stage.y, stage.penalties, before, rows)
+    def change(self, iterate: Iterate, stage: Stage, rows: Array) -> Array:
+        """Return the change of `sum(psi)` from the iterate to `rows`."""
+        before = iterate.point.constraints
+        return quadratic_change(iterate.problem, stage.y, stage.penalties, before, rows)
 
     def default_maxiter(self, problem: Constrained) -> int:
         """Allow for the steps of restoration too, which count as iterations."""
         return 300
 
-    def start(self, here: Position) -> Sequence:
+    def first_control(self, iterate: Iterate) -> Sequence:
         """Begin with zero multipliers."""
-        model, scales, given = here.model, here.scales, self.first_weight()
-        zeros, one = jnp.zeros_like(model.y), jnp.ones_like(model.value)
+        point, scales, given = iterate.point, iterate.scaling, self.first_weight()
+        zeros, one = jnp.zeros_like(point.y), jnp.ones_like(point.value)
         units = (scales.objective, scales.weights) if given is None else (one, zeros + 1)
-        stage = Stage(zeros, one * (given or _FIRST_WEIGHT), *units, model.constraints, zeros)
-        if given is None and here.problem.matrix_free:
+        stage = Stage(zeros, one * (given or _FIRST_WEIGHT), *units, point.constraints, zeros)
+        if given is None and iterate.problem.matrix_free:
             # Among many inequalities, a stiff penalty lets each step settle only a few.
-            sizes = evened(jnp.maximum(1 / scales.weights, jnp.abs(model.constraints)), zeros == 0)
+            sizes = evened(jnp.maximum(1 / scales.weights, jnp.abs(point.constraints)), zeros == 0)
             stage = stage._replace(weight=one, rows=1 / sizes)
-        ceiling = _CEILING * jnp.maximum(here.infeasibility(model.constraints), len(zeros))
+        ceiling = _CEILING * jnp.maximum(iterate.infeasibility(point.constraints), len(zeros))
         search = Search.start(one.dtype)
         count = search.failures
         return Sequence(stage, search, zeros, count, count, ceiling, one * jnp.inf, count)
 
-    def estimates(self, here: Position, own: Sequence, y: Array, constraints: Array) -> Array:
+    def multipliers_at(
+        self, iterate: Iterate, control: Sequence, y: Array, constraints: Array
+    ) -> Array:
         """Return the slopes of `psi`. Within their rounding, Newton's prediction `y` is better."""
-        slopes = self.slopes(here.problem, own.stage, constraints, here.model.constraints)
-        return here.problem.excess(jnp.where(jnp.abs(y - slopes) <= own.blur, y, slopes))
-
-    def accepts(self, here: Position, own: Sequence, trial: Model, rise: Array) -> Array:
-        """Apply Armijo's rule, below a ceiling on the violation."""
-        return self._descends(here, own, trial, rise) & (
-            here.infeasibility(trial.constraints) <= own.ceiling
+        slopes = self.slopes(iterate.problem, control.stage, constraints, iterate.point.constraints)
+        return iterate.problem.excess(
+            jnp.where(jnp.abs(y - slopes) <= control.slope_noise, y, slopes)
         )
 
-    def _descends(self, here: Position, own: Sequence, trial: Model, rise: Array) -> Array:
-        noise = here.scales.noise + jnp.sum(own.blur * here.scales.row_noise)
-        return own.search.accepts(rise + self.change(here, own.stage, trial.constraints), noise)
+    def accept(
+        self, problem: Constrained, control: Sequence, trial: Trial
+    ) -> tuple[Array, Sequence]:
+        """Apply Armijo's rule, below a ceiling on the violation."""
+        origin, point, actual = trial.change
+        accepted = self._descends(origin, control, point, actual)
+        return accepted & (origin.infeasibility(point.constraints) <= control.ceiling), control
 
-    def propose(self, here: Position, own: Sequence, last: Attempt) -> tuple[Sequence, Proposal]:
+    def ends_iteration(self, iterate: Iterate, control: Sequence) -> Array:
+        """An iteration is one minimization."""
+        return (control.trials == 0) & ~iterate.move.waiting
+
+    def _descends(self, iterate: Iterate, control: Sequence, trial: Point, actual: Array) -> Array:
+        noise = iterate.scaling.noise + jnp.sum(control.slope_noise * iterate.scaling.row_noise)
+        return control.search.accepts(
+            actual + self.change(iterate, control.stage, trial.constraints), noise
+        )
+
+    def compute_step(self, iterate: Iterate, model: None, control: Sequence) -> Step:
         """Pass to the next stage if this one's minimum is found, and take a step of descent."""
-        errors, rows, stage = last.errors, here.model.constraints, own.stage
-        search = own.search.after(last.accepted)
-        flat = own.flat + (~last.fresh & (jnp.abs(search.predicted) <= here.scales.noise))
+        errors, rows, stage = iterate.errors, iterate.point.constraints, control.stage
+        search = control.search.after(iterate.move.accepted)
+        flat = control.flat + (
+            ~iterate.move.restart & (jnp.abs(search.predicted) <= iterate.scaling.noise)
+        )
         slack = _INEXACT * jnp.maximum(errors.feasibility, errors.complementarity)
-        enough = jnp.maximum(last.tol, slack if self.first_weight() is None else 0)
-        found = last.accepted & ~last.fresh & (errors.stationarity <= enough)
-        done = found | (flat >= _MAX_FLAT) | search.exhausted | (own.trials >= _MAX_INNER)
+        enough = jnp.maximum(iterate.tol, slack if self.first_weight() is None else 0)
+        found = iterate.move.moved & (errors.stationarity <= enough)
+        done = found | (flat >= _MAX_FLAT) | search.exhausted | (control.trials >= _MAX_INNER)
         if self.first_weight() is None:
-            boost = 10 ** jnp.minimum(last.detours, _MAX_BOOST).astype(rows.dtype)
-            stage = stage._replace(weight=stage.weight * jnp.where(last.fresh, boost, 1))
-        wild = ~last.accepted & self._descends(last.origin, own, last.trial, last.rise)
-        stage = select(done, self.update(here, stage), select(wild, self.stiffen(stage), stage))
+            boost = 10 ** jnp.minimum(iterate.attempts, _MAX_BOOST).astype(rows.dtype)
+            stage = stage._replace(weight=stage.weight * jnp.where(iterate.move.restart, boost, 1))
+        runaway = ~iterate.move.accepted & self._descends(
+            iterate.last.origin, control, iterate.last.point, iterate.last.actual
+        )
+        stage = select(
+            done, self.update(iterate, stage), select(runaway, self.stiffen(stage), stage)
+        )
         largest = jnp.finfo(rows.dtype).eps ** -2
         stage = stage._replace(weight=lax.stop_gradient(jnp.minimum(stage.weight, largest)))
 
-        slopes = self.slopes(here.problem, stage, here.live.constraints, rows)
-        stiffness = lax.stop_gradient(self.stiffness(here, stage, slopes))
+        slopes = self.slopes(iterate.problem, stage, iterate.live.constraints, rows)
+        stiffness = lax.stop_gradient(self.stiffness(iterate, stage, slopes))
         search = search._replace(failures=jnp.where(done, 0, search.failures))
         search, x, y = descend(
-            here, search, slopes, stiffness, here.scales.metric, primal_dual_step
+            iterate, search, slopes, stiffness, iterate.scaling.metric, primal_dual_step
         )
 
-        infeasibility = here.infeasibility(rows)
-        gained = (infeasibility < _FUTILE * own.least) | (errors.feasibility <= last.tol)
-        futile = jnp.where(done & gained, 0, own.futile + done)
+        infeasibility = iterate.infeasibility(rows)
+        gained = (infeasibility < _FUTILE * control.least) | (errors.feasibility <= iterate.tol)
+        futile = jnp.where(done & gained, 0, control.futile + done)
         sequence = Sequence(
             stage,
             search,
-            ROUNDINGS * stiffness * here.scales.row_noise,
-            jnp.where(done, 0, own.trials + 1),
+            SUM_ROUNDINGS * stiffness * iterate.scaling.row_noise,
+            jnp.where(done, 0, control.trials + 1),
             jnp.where(done, 0, flat),
-            own.ceiling,
+            control.ceiling,
             jnp.where(
-                done & gained, jnp.where(infeasibility > 0, infeasibility, jnp.inf), own.least
+                done & gained, jnp.where(infeasibility > 0, infeasibility, jnp.inf), control.least
             ),
             futile,
         )
-        return sequence, Proposal(x, y, futile >= self.max_futile, complete=done)
+        return Step((x, y), sequence, stuck=futile >= self.max_futile)

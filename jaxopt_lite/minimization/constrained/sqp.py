@@ -9,20 +9,21 @@ from jax import Array
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.result import Multipliers
+from jaxopt_lite.linalg.cholesky import product
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.saddle_point import product
-from jaxopt_lite.minimization.constrained.iteration import Attempt
+from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.merit_search import MeritSearch, Search
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.point import Point
 from jaxopt_lite.minimization.constrained.problem import Constrained, flat_multipliers
 from jaxopt_lite.minimization.constrained.sequential import quadratic_change, quadratic_slope
-from jaxopt_lite.minimization.constrained.subproblem import Step, elastic_prices
+from jaxopt_lite.minimization.constrained.subproblem import QPStep, elastic_penalties
 from jaxopt_lite.minimization.request import Request
 
 _EXCEED = 1.5  # a row's weight over its multiplier
-_FORGET = 0.25  # the share of its last weight that a row keeps at least
-_POWELL = 0.2  # the share of the model's curvature along a step that a BFGS update keeps at least
+_FORGET = 0.25  # the fraction of its last weight that a row keeps at least
+_POWELL = (
+    0.2  # the fraction of the model's curvature along a step that a BFGS update keeps at least
+)
 
 
 @register("minimize")
@@ -72,60 +73,66 @@ class SQP(MeritSearch):
             super().formulate(request), guess=guess, second_order=self.hessian == "exact"
         )
 
-    def prices(self, here: Position, own: Search, last: Attempt) -> Array:
-        """Outbid the multipliers."""
-        return elastic_prices(here)
+    def penalties(self, iterate: Iterate, control: Search) -> Array:
+        """Stay above the multipliers."""
+        return elastic_penalties(iterate)
 
-    def weigh(self, here: Position, own: Search, step: Step, prices: Array) -> Array:
+    def weigh(self, iterate: Iterate, control: Search, step: QPStep, penalties: Array) -> Array:
         """Follow the multipliers, much as Powell does."""
         if self.merit == "augmented-lagrangian":
-            scales = here.scales
-            bid = jnp.max(jnp.abs(step.bids) / scales.weights)
-            return jnp.maximum(scales.objective, bid) * scales.weights**2 / _FORGET
-        weights = jnp.maximum(_EXCEED * jnp.abs(step.y), _FORGET * own.weights)
+            scales = iterate.scaling
+            largest = jnp.max(jnp.abs(step.qp_y) / scales.weights)
+            return jnp.maximum(scales.objective, largest) * scales.weights**2 / _FORGET
+        weights = jnp.maximum(_EXCEED * jnp.abs(step.y), _FORGET * control.weights)
         # Without a multiplier a row still counts: else nothing keeps a step from violating it.
-        least = jnp.finfo(prices.dtype).eps ** 0.25 * here.scales.objective * here.scales.rows
-        weights = jnp.clip(weights, least, prices)
-        gain = -self.penalty_slope(here, own._replace(step=step, weights=weights))
-        cost = jnp.sum(here.model.gradient * step.x) + jnp.maximum(step.curvature, 0) / 2
-        safe = jnp.minimum(jnp.maximum(weights, _EXCEED * jnp.abs(step.bids)), prices)
+        least = (
+            jnp.finfo(penalties.dtype).eps ** 0.25
+            * iterate.scaling.objective
+            * iterate.scaling.rows
+        )
+        weights = jnp.clip(weights, least, penalties)
+        gain = -self.penalty_slope(iterate, control._replace(step=step, weights=weights))
+        cost = jnp.sum(iterate.point.gradient * step.x) + jnp.maximum(step.curvature, 0) / 2
+        safe = jnp.minimum(jnp.maximum(weights, _EXCEED * jnp.abs(step.qp_y)), penalties)
         return jnp.where(gain > cost, weights, safe)
 
-    def penalty_change(self, here: Position, own: Search, rows: Array) -> Array:
+    def penalty_change(self, iterate: Iterate, control: Search, rows: Array) -> Array:
         """Use the merit function of the settings."""
         if self.merit == "l1":
-            return super().penalty_change(here, own, rows)
-        before = here.model.constraints
-        return quadratic_change(here.problem, own.step.bids, own.weights, before, rows)
+            return super().penalty_change(iterate, control, rows)
+        before = iterate.point.constraints
+        return quadratic_change(iterate.problem, control.step.qp_y, control.weights, before, rows)
 
-    def penalty_slope(self, here: Position, own: Search) -> Array:
+    def penalty_slope(self, iterate: Iterate, control: Search) -> Array:
         """Use the merit function of the settings."""
         if self.merit == "l1":
-            return super().penalty_slope(here, own)
-        rows = here.model.constraints
-        y = quadratic_slope(here.problem, own.step.bids, own.weights, rows)
-        return jnp.sum(y * (own.step.rows - rows))
+            return super().penalty_slope(iterate, control)
+        rows = iterate.point.constraints
+        y = quadratic_slope(iterate.problem, control.step.qp_y, control.weights, rows)
+        return jnp.sum(y * (control.step.rows - rows))
 
-    def curvature(self, here: Position, trial: Model, fresh: Array) -> Any:
+    def update_hessian(self, origin: Iterate, trial: Point, restart: Array) -> Any:
         """Return the exact Hessian, or update its approximation."""
         if self.hessian == "exact":
             return trial.hessian
-        return jnp.where(fresh, 0, _damped_bfgs(here, trial))
+        return jnp.where(restart, 0, _damped_bfgs(origin, trial))
 
 
-def _damped_bfgs(here: Position, trial: Model) -> Array:
-    """Apply the BFGS update, with the change of gradient damped to keep the matrix definite."""
-    model, metric = here.model, here.scales.least_metric
-    step = trial.x - model.x
-    change = trial.gradient - model.gradient + product((trial.jacobian - model.jacobian).T, trial.y)
-    along = jnp.sum(step * change)
-    first = safe_divide(along, jnp.sum(step * metric * step))
+def _damped_bfgs(origin: Iterate, trial: Point) -> Array:
+    """Return `B - B s s'B / s'Bs + r r' / s'r`, for `r = theta y + (1 - theta) B s`.
+
+    `theta` keeps `s'r >= 0.2 s'Bs`, and so the matrix definite. Nocedal and Wright, procedure 18.2.
+    """
+    point, metric = origin.point, origin.scaling.least_metric
+    s = trial.x - point.x
+    y = trial.gradient - point.gradient + product((trial.jacobian - point.jacobian).T, trial.y)
+    sy = jnp.sum(s * y)
+    first = safe_divide(sy, jnp.sum(s * metric * s))
     first = jnp.diag(metric * jnp.where(first > 0, first, 1))
-    matrix = jnp.where(jnp.any(model.hessian != 0), model.hessian, first)
-    image = product(matrix, step)
-    expected = jnp.sum(step * image)
-    share = safe_divide((1 - _POWELL) * expected, expected - along)
-    change = jnp.where(along < _POWELL * expected, share * change + (1 - share) * image, change)
-    added = jnp.outer(change, safe_divide(change, jnp.sum(step * change)))
-    updated = matrix + added - jnp.outer(image, safe_divide(image, expected))
-    return jnp.where(here.is_negligible(step) | ~jnp.isfinite(updated).all(), matrix, updated)
+    B = jnp.where(jnp.any(point.hessian != 0), point.hessian, first)
+    Bs = product(B, s)
+    sBs = jnp.sum(s * Bs)
+    theta = jnp.where(sy < _POWELL * sBs, safe_divide((1 - _POWELL) * sBs, sBs - sy), 1)
+    r = theta * y + (1 - theta) * Bs
+    updated = B + jnp.outer(r, safe_divide(r, jnp.sum(s * r))) - jnp.outer(Bs, safe_divide(Bs, sBs))
+    return jnp.where(origin.is_negligible(s) | ~jnp.isfinite(updated).all(), B, updated)

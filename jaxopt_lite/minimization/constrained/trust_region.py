@@ -7,22 +7,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.settings import require_positive
 from jaxopt_lite.linalg.saddle_point import Shifts
-from jaxopt_lite.minimization.constrained.iteration import Attempt, ConstrainedMethod, Proposal
-from jaxopt_lite.minimization.constrained.position import Position
+from jaxopt_lite.minimization.constrained.iterate import Change, Iterate
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
+from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.constrained.subproblem import (
     Convex,
-    Step,
+    QPStep,
     convexify,
     corrected_rows,
-    elastic_prices,
+    elastic_penalties,
     elastic_size,
 )
 from jaxopt_lite.minimization.request import Request
+from jaxopt_lite.steps.trust_region import next_radius
 from jaxopt_lite.tracing.control import select
 
-_SHRINK, _GROW = 0.25, 2.0
 _MAX_RADIUS = 1e3  # the units themselves grow with the variables
 
 
@@ -33,14 +35,14 @@ class Region(NamedTuple):
         radius: How far a step may move each variable, in its units.
         step: The step on trial, or the one that the trial corrects.
         corrected: Whether the trial is a second-order correction.
-        judge: What the method judges trials with.
+        acceptance: What the method judges trials with.
     """
 
     radius: Array
-    step: Step
+    step: QPStep
     corrected: Array
     shifts: Shifts
-    judge: Any
+    acceptance: Any
 
 
 @dataclass(frozen=True)
@@ -53,50 +55,63 @@ class TrustRegionSQP(ConstrainedMethod):
         require_positive(radius=self.radius)
 
     @abstractmethod
-    def first_judge(self, here: Position) -> Any:
-        """Return the first `judge`."""
+    def first_acceptance(self, iterate: Iterate) -> Any:
+        """Return the first `acceptance`."""
 
     @abstractmethod
     def solve(
-        self, here: Position, convex: Convex, rows: Array, prices: Array, radius: Array
-    ) -> Step:
+        self, iterate: Iterate, convex: Convex, rows: Array, penalties: Array, radius: Array
+    ) -> QPStep:
         """Return a step within the region, for rows whose values are `rows`."""
 
     @abstractmethod
-    def review(self, here: Position, own: Region, last: Attempt, step: Step) -> tuple[Any, Array]:
-        """Return the `judge` for `step`, which follows `own.step`, and whether to restore."""
+    def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Any, Array]:
+        """Return the `acceptance` for the next `step`, and whether to restore feasibility."""
+
+    @abstractmethod
+    def is_acceptable(self, control: Region, change: Change) -> Array:
+        """Say whether to move to a trial point."""
 
     def dense_size(self, request: Request) -> int:
         """Count the elastic variables too."""
         return elastic_size(request)
 
-    def start(self, here: Position) -> Region:
+    def first_control(self, iterate: Iterate) -> Region:
         """Begin with the radius of the settings."""
-        step = Step.blank(here)
+        step = QPStep.blank(iterate)
         shifts = Shifts(step.shift, step.shift)
         return Region(
-            step.shift + self.radius, step, jnp.asarray(False), shifts, self.first_judge(here)
+            step.shift + self.radius,
+            step,
+            jnp.asarray(False),
+            shifts,
+            self.first_acceptance(iterate),
         )
 
-    def propose(self, here: Position, own: Region, last: Attempt) -> tuple[Region, Proposal]:
-        """Resize the region, and solve the subproblem in it."""
-        rows = last.trial.constraints
-        curved = here.infeasibility(rows) > 2 * here.infeasibility(own.step.rows)
-        correct = ~last.accepted & ~own.corrected & curved & jnp.isfinite(last.rise)
-        stretch = jnp.max(jnp.abs(lax.stop_gradient(own.step.x)) / here.scales.unit)
-        grown = jnp.minimum(jnp.maximum(own.radius, _GROW * stretch), _MAX_RADIUS)
-        shrunk = jnp.where(correct, own.radius, _SHRINK * jnp.minimum(own.radius, stretch))
-        radius = jnp.where(last.accepted, grown, shrunk)
+    def accept(self, problem: Constrained, control: Region, trial: Trial) -> tuple[Array, Region]:
+        """Resize the region, unless the step fails by the rows' curvature and gets a correction."""
+        (origin, point, _), accepted = trial.change, self.is_acceptable(control, trial.change)
+        curved = origin.infeasibility(point.constraints) > 2 * origin.infeasibility(
+            control.step.rows
+        )
+        correct = ~accepted & ~control.corrected & curved & trial.finite
+        length = jnp.max(jnp.abs(control.step.x) / origin.scaling.unit)
+        radius = next_radius(control.radius, length, jnp.where(accepted & trial.finite, 1, -1))
+        radius = jnp.where(correct, control.radius, jnp.minimum(radius, _MAX_RADIUS))
+        return accepted, control._replace(radius=radius, corrected=correct)
 
-        shifts = own.shifts.after(last.accepted, jnp.asarray(False))
-        prices = elastic_prices(here)
-        convex = convexify(here, prices, jnp.zeros_like(radius), shifts.earlier)
-        rows = corrected_rows(here, rows, own.step, correct)
-        step = self.solve(here, convex, rows, prices, radius)
-        judged = select(correct, own.step, step)
-        judge, infeasible = self.review(here, own, last, lax.stop_gradient(judged))
-        region = Region(radius, judged, correct, shifts._replace(needed=step.shift), judge)
-        x = here.problem.request.project(here.live.x + step.x)
-        infeasible &= last.errors.feasibility > last.tol
+    def compute_step(self, iterate: Iterate, model: None, control: Region) -> Step:
+        """Solve the subproblem in the region."""
+        radius, correct = control.radius, control.corrected
+        shifts = control.shifts.after(iterate.move.accepted, jnp.asarray(False))
+        penalties = elastic_penalties(iterate)
+        convex = convexify(iterate, penalties, jnp.zeros_like(radius), shifts.earlier)
+        rows = corrected_rows(iterate, control.step, correct)
+        step = self.solve(iterate, convex, rows, penalties, radius)
+        judged = select(correct, control.step, step)
+        acceptance, infeasible = self.review(iterate, control, lax.stop_gradient(judged))
+        region = Region(radius, judged, correct, shifts._replace(needed=step.shift), acceptance)
+        x = iterate.problem.request.project(iterate.live.x + step.x)
+        infeasible &= iterate.errors.feasibility > iterate.tol
         collapsed = radius < jnp.finfo(radius.dtype).eps
-        return lax.stop_gradient(region), Proposal(x, step.y, infeasible | collapsed)
+        return Step((x, step.y), lax.stop_gradient(region), stuck=infeasible | collapsed)

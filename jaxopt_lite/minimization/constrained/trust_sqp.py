@@ -9,19 +9,17 @@ from jax import Array, lax
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization.constrained.iteration import Attempt
-from jaxopt_lite.minimization.constrained.model import Model
-from jaxopt_lite.minimization.constrained.position import Position
-from jaxopt_lite.minimization.constrained.subproblem import Convex, Step, solve_elastic
+from jaxopt_lite.minimization.constrained.iterate import Change, Iterate
+from jaxopt_lite.minimization.constrained.subproblem import Convex, QPStep, solve_elastic
 from jaxopt_lite.minimization.constrained.trust_region import Region, TrustRegionSQP
 from jaxopt_lite.tracing.control import scan, select
 
 _NORMAL_SHARE = 0.8  # of the radius, which leaves room for the tangential step
-_MIN_GAIN = 0.1  # the share of the predicted decrease that a step must realise
-_KEPT = 0.7  # the objective may use up this share of what the violation gains
-_FORGET = 0.5  # the share of its last value that the penalty keeps at a new point
+_MIN_GAIN = 0.1  # the fraction of the predicted decrease that a step must realise
+_KEPT = 0.7  # the objective may use up this fraction of what the violation gains
+_FORGET = 0.5  # the fraction of its last value that the penalty keeps at a new point
 
-# After so many steps in a row that each expect to keep this share of the violation, restore.
+# After so many steps in a row that each expect to keep this fraction of the violation, restore.
 _MAX_FUTILE, _FUTILE = 8, 0.99
 
 
@@ -43,7 +41,7 @@ class TrustSQP(TrustRegionSQP):
     steps are harmful or the linearised constraints are often inconsistent.
 
     Attributes:
-        radius: The first limit on a step, as a share of each variable's typical size.
+        radius: The first limit on a step, as a fraction of each variable's typical size.
 
     Examples:
         >>> import jaxopt_lite as jl
@@ -59,42 +57,50 @@ class TrustSQP(TrustRegionSQP):
 
     name: ClassVar[str] = "trust-sqp"
 
-    def first_judge(self, here: Position) -> Merit:
+    def first_acceptance(self, iterate: Iterate) -> Merit:
         """Begin without a penalty."""
-        return Merit(jnp.zeros_like(here.model.value), jnp.zeros((), jnp.int32))
+        return Merit(jnp.zeros_like(iterate.point.value), jnp.zeros((), jnp.int32))
 
     def solve(
-        self, here: Position, convex: Convex, rows: Array, prices: Array, radius: Array
-    ) -> Step:
+        self, iterate: Iterate, convex: Convex, rows: Array, penalties: Array, radius: Array
+    ) -> QPStep:
         """Take the normal step, and then the best one that violates no row more than it."""
-        problem, gradient = here.problem, here.live.gradient
-        shortest = convex._replace(matrix=jnp.diag(here.scales.metric))
+        problem, gradient = iterate.problem, iterate.live.gradient
+        shortest = convex._replace(matrix=jnp.diag(iterate.scaling.metric))
         normal = (shortest, jnp.zeros_like(gradient), _NORMAL_SHARE * radius)
 
-        def part(allowed: Array, model: tuple[Convex, Array, Array]) -> tuple[Array, Step]:
-            step = solve_elastic(here, model[0], model[1], rows - allowed, prices, model[2])
-            left = lax.stop_gradient(rows) + (step.rows - here.model.constraints)
-            return jnp.where(here.excess(left) > 0, problem.excess(left), 0), step
+        def part(allowed: Array, model: tuple[Convex, Array, Array]) -> tuple[Array, QPStep]:
+            step = solve_elastic(iterate, model[0], model[1], rows - allowed, penalties, model[2])
+            left = lax.stop_gradient(rows) + (step.rows - iterate.point.constraints)
+            return jnp.where(iterate.excess(left) > 0, problem.excess(left), 0), step
 
         # One loop over both parts compiles the subproblem's solver once.
         parts = jax.tree.map(lambda *both: jnp.stack(both), normal, (convex, gradient, radius))
         return jax.tree.map(lambda both: both[1], scan(part, jnp.zeros_like(rows), parts)[1])
 
-    def review(self, here: Position, own: Region, last: Attempt, step: Step) -> tuple[Merit, Array]:
+    def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Merit, Array]:
         """Raise the penalty until the model predicts a decrease."""
-        before = here.infeasibility(here.model.constraints)
-        gained = before - here.infeasibility(step.rows)
-        needed = jnp.where(gained > 0, safe_divide(step.change(here), _KEPT * gained), 0)
-        bid = jnp.max(jnp.abs(here.model.y) / here.scales.weights)
-        kept = select(last.accepted, _FORGET * own.judge.penalty, own.judge.penalty)
-        least = jnp.finfo(bid.dtype).eps ** 0.25 * here.scales.objective
-        penalty = jnp.max(jnp.stack([needed, bid, kept, least]))
-        futile = jnp.where(gained < (1 - _FUTILE) * before, own.judge.futile + 1, 0)
+        before = iterate.infeasibility(iterate.point.constraints)
+        gained = before - iterate.infeasibility(step.rows)
+        needed = jnp.where(gained > 0, safe_divide(step.change(iterate), _KEPT * gained), 0)
+        largest = jnp.max(jnp.abs(iterate.point.y) / iterate.scaling.weights)
+        kept = select(
+            iterate.move.accepted, _FORGET * control.acceptance.penalty, control.acceptance.penalty
+        )
+        least = jnp.finfo(largest.dtype).eps ** 0.25 * iterate.scaling.objective
+        penalty = jnp.max(jnp.stack([needed, largest, kept, least]))
+        futile = jnp.where(gained < (1 - _FUTILE) * before, control.acceptance.futile + 1, 0)
         return Merit(penalty, futile), futile >= _MAX_FUTILE
 
-    def accepts(self, here: Position, own: Region, trial: Model, rise: Array) -> Array:
+    def is_acceptable(self, control: Region, change: Change) -> Array:
         """Compare the merit function's change with the predicted one."""
-        before, penalty = here.infeasibility(here.model.constraints), own.judge.penalty
-        actual = rise + penalty * (here.infeasibility(trial.constraints) - before)
-        predicted = own.step.change(here) + penalty * (here.infeasibility(own.step.rows) - before)
-        return actual <= _MIN_GAIN * jnp.minimum(predicted, 0) + here.scales.noise
+        iterate, trial, actual = change
+        before, penalty = (
+            iterate.infeasibility(iterate.point.constraints),
+            control.acceptance.penalty,
+        )
+        actual = actual + penalty * (iterate.infeasibility(trial.constraints) - before)
+        predicted = control.step.change(iterate) + penalty * (
+            iterate.infeasibility(control.step.rows) - before
+        )
+        return actual <= _MIN_GAIN * jnp.minimum(predicted, 0) + iterate.scaling.noise

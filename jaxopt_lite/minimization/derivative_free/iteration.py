@@ -27,8 +27,8 @@ from jaxopt_lite.minimization.derivative_free.scene import (
 )
 from jaxopt_lite.minimization.derivative_free.stencil import evaluations
 from jaxopt_lite.minimization.method import MinimizeMethod
+from jaxopt_lite.minimization.record import LOWEST, RUNAWAY
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.stopping import ABYSS, RUNAWAY
 from jaxopt_lite.tracing.control import all_finite, select, when
 from jaxopt_lite.tracing.manual_axes import varying
 
@@ -214,7 +214,7 @@ class DerivativeFree(MinimizeMethod):
         plateau = checked.level & (start_value - scene.best.value <= scene.noise)
         walled = passed & checked.walled
         status = first_status(
-            (walled & (scene.best.value < ABYSS[found.dtype.itemsize]), Status.UNBOUNDED),
+            (walled & (scene.best.value < LOWEST[found.dtype.itemsize]), Status.UNBOUNDED),
             (walled | (passed & plateau), Status.STALLED),
             (passed, Status.CONVERGED),
             (last, Status.STALLED),

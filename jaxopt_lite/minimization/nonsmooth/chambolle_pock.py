@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.minimization.nonsmooth.saddle import Saddle
-from jaxopt_lite.minimization.smooth.record import precision
 from jaxopt_lite.tracing.control import all_finite, fori_loop, select, when
 
 _POWER_STEPS = 40

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.minimization.smooth.record import precision
 from jaxopt_lite.tracing.control import while_loop
 
 _SPARE_PIVOTS = 10  # a warm start needs two or three in all

@@ -10,15 +10,16 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.interface.result import Multipliers
 from jaxopt_lite.interface.status import Status
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.nonsmooth.kinks import find_pieces
-from jaxopt_lite.minimization.oracle import Point, evaluate, typical_size
+from jaxopt_lite.minimization.oracle import Point, evaluate
 from jaxopt_lite.minimization.problem import Smooth
+from jaxopt_lite.minimization.record import is_unbounded
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.record import Record, precision
-from jaxopt_lite.minimization.smooth.stopping import Scene, is_unbounded
+from jaxopt_lite.steps.scaling import typical_size
 from jaxopt_lite.tracing.manual_axes import varying
 
 # The implicit rule takes some 4 n^2 products with the Hessian.
@@ -119,14 +120,13 @@ class Kinked(Piecewise):
 
     def is_unbounded(self, point: Point, gain: Array) -> Array:
         """Say whether the objective keeps falling as `x` runs away."""
-        record, free = Record.blank(point.x)._replace(gain=gain), jnp.asarray(True)
-        return is_unbounded(Scene(self.request, point, free, point.gradient, record, gain))
+        return is_unbounded(self.request, point, gain)
 
     def solution(
         self, progress: Progress, reach: Array, pull: Array, share: float, ridge: Any = 0.0
     ) -> Solution:
         """Close a solve whose error is below `share` of `x`. The bounds hold `pull` back."""
-        x, sizes = progress.x, typical_size(self.request, reach)
+        x, sizes = progress.x, typical_size(reach, self.request.start)
         share, largest = max(share, precision(x) ** 0.5), jnp.max(jnp.abs(x))
         largest = jnp.where(largest > precision(x) ** 0.75 * jnp.max(sizes), largest, jnp.inf)
         return Solution(x, Blur.of(progress, share * jnp.minimum(sizes, largest), ridge), pull)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.oracle import value_and_gradient
-from jaxopt_lite.minimization.smooth.record import precision
 from jaxopt_lite.tracing.control import scan, select
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import Program

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.core.method import Progress
+from jaxopt_lite.core.monitor import Patience
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.method import MinimizeMethod
@@ -17,11 +19,11 @@ from jaxopt_lite.minimization.nonsmooth.flat_term import flatten_term
 from jaxopt_lite.minimization.nonsmooth.prox.parameters import length
 from jaxopt_lite.minimization.nonsmooth.prox.term import Term, require_term
 from jaxopt_lite.minimization.nonsmooth.sizes import start_size
-from jaxopt_lite.minimization.nonsmooth.stationarity import Soundings
-from jaxopt_lite.minimization.oracle import Point, evaluate, typical_size
+from jaxopt_lite.minimization.nonsmooth.stationarity import Iterate, Probes
+from jaxopt_lite.minimization.oracle import Point, evaluate
+from jaxopt_lite.minimization.record import Change, Record, compare, indicators, is_unbounded
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.record import ROUNDINGS, Move, Record, measure, precision
-from jaxopt_lite.minimization.smooth.stopping import Scene, is_unbounded
+from jaxopt_lite.steps.scaling import typical_size
 from jaxopt_lite.tracing.control import all_finite, select, when
 
 _FIRST_MOVE = 0.5  # as a share of the start's size
@@ -60,8 +62,9 @@ class State(NamedTuple):
     penalty: Array
     residual: Array
     record: Record
+    patience: Patience
     plan: Plan
-    soundings: Soundings
+    probes: Probes
 
 
 @register("minimize")
@@ -140,46 +143,55 @@ class ProximalGradient(MinimizeMethod):
         point = Point(x, zero, zeros)
         plan = Plan(x, ~no, point, zeros, zero + 1, jnp.zeros((), jnp.int32), no)
         return State(
-            Progress.start(x), point, zero, zeros, Record.blank(x), plan, Soundings.blank(x)
+            Progress.start(x),
+            point,
+            zero,
+            zeros,
+            Record.blank(x),
+            Patience.start(x.dtype),
+            plan,
+            Probes.blank(x),
         )
 
     def step(self, problem: Composite, state: State, tol: Array) -> State:
-        """Evaluate a point to step from, the end of a step, or a sounding of the stopping test."""
+        """Evaluate a point to step from, the end of a step, or a probe of the stopping test."""
         request, plan, first = problem.request, state.plan, state.progress.nfev == 0
-        sounding, before = state.soundings.left > 0, _scene(problem, state, tol)
-        trial = evaluate(request, jnp.where(sounding, state.soundings.place(before), plan.place))
+        probing, before = state.probes.left > 0, _iterate(problem, state, tol)
+        trial = evaluate(request, jnp.where(probing, state.probes.place(before), plan.place))
         finite = all_finite(trial)
         trial = select(finite, trial, state.point)  # keeps NaN out of unrolled derivatives
 
         after, moved = self._advance(problem, state, trial, finite, first)
-        moved &= ~sounding
-        turn = lax.stop_gradient(trial.gradient - state.point.gradient)
-        waited = state._replace(soundings=state.soundings.heard(before, turn))
-        state = select(sounding, waited, after)
+        moved &= ~probing
+        y = lax.stop_gradient(trial.gradient - state.point.gradient)
+        waited = state._replace(probes=state.probes.after(before, y))
+        state = select(probing, waited, after)
 
-        scene, nit = _scene(problem, state, tol), state.progress.nit + moved
-        test, idle, patience = state.soundings, state.record.idle, 20 + nit // 4
-        error = test.error(scene, *lax.stop_gradient((state.point.gradient, state.plan.step)))
+        iterate, nit = _iterate(problem, state, tol), state.progress.nit + moved
+        test, idle, patience = state.probes, state.patience.idle, 20 + nit // 4
+        error = test.error(iterate, *lax.stop_gradient((state.point.gradient, state.plan.step)))
         error = jnp.where(nit == 0, 1, error)
-        passes = (nit > 0) & (error <= test.limit(scene))
-        converged = passes & ((sounding & (test.left == 0)) | (error == 0))
+        passes = (nit > 0) & (error <= test.limit(iterate))
+        converged = passes & ((probing & (test.left == 0)) | (error == 0))
         stuck = state.plan.step < jnp.finfo(problem.dtype).tiny / precision(tol)
         status = first_status(
             (first & ~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),
-            (is_unbounded(scene), Status.UNBOUNDED),
+            (is_unbounded(request, iterate.point, iterate.record.reduction), Status.UNBOUNDED),
             (stuck | ((idle > 2 * patience) & ~passes), Status.STALLED),
         )
         # Rounds at ever longer intervals keep the rows roughly right for the next judgement.
         lull, routine = idle >= patience, (nit & (nit - 1) == 0) & (nit % 3 == 1)  # 1, 4, 16, ...
         due = moved & (passes | routine | (lull != test.lenient))
         optimality = jnp.where(converged & (error > tol), 0, error)
-        value, optimality = select(first & ~finite, (jnp.inf,) * 2, (scene.point.value, optimality))
+        value, optimality = select(
+            first & ~finite, (jnp.inf,) * 2, (iterate.point.value, optimality)
+        )
         return state._replace(
             progress=Progress(
                 state.point.x, value, optimality, status, nit, state.progress.nfev + 1
             ),
-            soundings=select(due, test.renewed(lull), test),
+            probes=select(due, test.renewed(lull), test),
         )
 
     def solution(self, problem: Composite, state: State) -> Solution:
@@ -191,16 +203,16 @@ class ProximalGradient(MinimizeMethod):
     ) -> tuple[State, Array]:
         """Judge the planned point and plan the next. Say too whether `x` has moved."""
         plan, penalty = state.plan, problem.penalty(trial.x)
-        size = typical_size(problem.request, state.record.reach)
-        stride = measure(plan.base, trial, finite, state.record, size)
-        move = measure(state.point, trial, finite, state.record, size)
-        change = jnp.nan_to_num(move.change + (penalty - state.penalty), neginf=0)
+        size = typical_size(state.record.largest, problem.request.start)
+        stride = compare(plan.base, trial, finite, state.record, size)
+        move = compare(state.point, trial, finite, state.record, size)
+        change = jnp.nan_to_num(move.actual + (penalty - state.penalty), neginf=0)
         rose = change > ROUNDINGS * precision(change) * (jnp.abs(trial.value) + jnp.abs(penalty))
         strain = lax.stop_gradient(_strain(stride, trial.x, plan.step))
         fits = finite & (strain <= _STRAIN)
         moved = ~plan.is_base & fits & ~(rose & (plan.run > 1))
 
-        uphill = ~plan.is_base & fits & (~moved | (stride.step @ move.step < 0))
+        uphill = ~plan.is_base & fits & (~moved | (stride.s @ move.s < 0))
         run = jnp.where(uphill | ~finite, 0, plan.run + (moved & bool(self.accelerated)))
         point = select(moved | first, trial, state.point)
         base = select(plan.is_base & finite, trial, select(moved | (run == 0), point, plan.base))
@@ -209,34 +221,36 @@ class ProximalGradient(MinimizeMethod):
         ahead, momentum = moved & (run > 1), (run - 1).astype(step.dtype) / (run + 2)
         aim = base.x - step * base.gradient
         landing = problem.prox(aim, step)
-        place = jnp.where(ahead, problem.request.project(point.x + momentum * move.step), landing)
+        place = jnp.where(ahead, problem.request.project(point.x + momentum * move.s), landing)
         cut = plan.cut | (~plan.is_base & ~fits)
 
         whole = Point(trial.x, trial.value + penalty, trial.gradient + plan.slope)
-        record = state.record.after(move._replace(change=change), whole, jnp.asarray(True))
+        move = move._replace(actual=change)
+        record = state.record.after(move, trial.x)
+        signs = indicators(whole, move, record.largest, problem.start, moved)
         return state._replace(
             point=point,
             penalty=jnp.where(moved | first, penalty, state.penalty),
             residual=jnp.where(moved, whole.gradient, state.residual),
             record=select(moved, record, state.record),
+            patience=select(moved, state.patience.after(signs), state.patience),
             plan=Plan(place, ahead, base, (aim - landing) / step, step, run, cut),
         ), moved
 
 
-def _scene(problem: Composite, state: State, tol: Array) -> Scene:
+def _iterate(problem: Composite, state: State, tol: Array) -> Iterate:
     whole = Point(state.point.x, state.point.value + state.penalty, state.residual)
-    free = jnp.ones(whole.x.shape, bool)
-    return lax.stop_gradient(Scene(problem.request, whole, free, state.residual, state.record, tol))
+    return lax.stop_gradient(Iterate(problem.request, whole, state.record, tol))
 
 
-def _strain(stride: Move, x: Array, step: Array) -> Array:
+def _strain(stride: Change, x: Array, step: Array) -> Array:
     """Return the step size times the curvature that it met. A move of rounding size shows none."""
-    distance = stable_norm(stride.step)
-    strain = safe_divide(2 * (stride.change - stride.linear), distance) * safe_divide(
+    distance = stable_norm(stride.s)
+    strain = safe_divide(2 * (stride.actual - stride.linear), distance) * safe_divide(
         step, distance
     )
-    unseen = jnp.all(jnp.abs(stride.step) <= 2 * precision(x) * jnp.abs(x))
-    return jnp.where(jnp.isfinite(stride.change), jnp.where(unseen, 1, strain), jnp.inf)
+    unseen = jnp.all(jnp.abs(stride.s) <= 2 * precision(x) * jnp.abs(x))
+    return jnp.where(jnp.isfinite(stride.actual), jnp.where(unseen, 1, strain), jnp.inf)
 
 
 def _first_step(problem: Composite, start: Point) -> Array:

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.nonsmooth.bundle import Bundle, Forecast, plane_error
 from jaxopt_lite.minimization.nonsmooth.kinked import Kinked
 from jaxopt_lite.minimization.nonsmooth.sizes import beside, local_sizes, runaway, start_size
-from jaxopt_lite.minimization.oracle import Point, free_variables
-from jaxopt_lite.minimization.smooth.record import precision
+from jaxopt_lite.minimization.oracle import Point
+from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.tracing.control import all_finite, select
 
 _FIRST_MOVE = 0.5  # as a share of the start's size
@@ -106,7 +107,7 @@ def descend(
     moved = trying & finite & (flatter | ((fall > 0) & (fall >= _ENOUGH * predicted)))
     step = jnp.where(finite, _adapted(state, old, new, predicted, noise, size), state.step / 4)
     if first_step is None:
-        slope = jnp.where(free_variables(request, trial), new.gradient, 0)
+        slope = jnp.where(free_variables(request.box, trial.x, trial.gradient), new.gradient, 0)
         first_step = safe_divide(_FIRST_MOVE * start_size(request), stable_norm(slope), 1)
 
     center, gained = select(first | moved, trial, state.center), moved & (fall > noise)
@@ -160,7 +161,7 @@ def optimality(problem: Kinked, state: Descent, ridge: Array) -> tuple[Array, Ar
     loosely = measured(jnp.maximum(forecast.steepness, stable_norm(around)), stable_norm(sizes))
     excused = (state.idle > state.lull) & (loosely <= _EXCUSED * precision(ridge) ** 0.5)
     strictly = jnp.where(excused, 0, measured(forecast.steepness, _size(problem, state)))
-    flat = jnp.all(~free_variables(request, center) | (center.gradient == 0))
+    flat = jnp.all(~free_variables(request.box, center.x, center.gradient) | (center.gradient == 0))
     return jnp.where(flat, 0, strictly), jnp.where(flat, center.gradient, forecast.pull)
 
 
@@ -182,13 +183,17 @@ def _adapted(
 
 
 def _steepness(problem: Kinked, point: Point) -> Array:
-    return stable_norm(jnp.where(free_variables(problem.request, point), point.gradient, 0))
+    return stable_norm(
+        jnp.where(free_variables(problem.request.box, point.x, point.gradient), point.gradient, 0)
+    )
 
 
 def _noise(problem: Kinked, state: Descent, ridge: Array) -> Array:
     """Return the rounding error of a value near the centre."""
     center = _ridged(state.center, ridge)
-    slope = jnp.where(free_variables(problem.request, center), center.gradient, 0)
+    slope = jnp.where(
+        free_variables(problem.request.box, center.x, center.gradient), center.gradient, 0
+    )
     terms = jnp.abs(state.center.value) + (center.value - state.center.value)
     return jnp.maximum(precision(terms) * (terms + jnp.abs(slope) @ jnp.abs(center.x)), state.noise)
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.probing import signed
-from jaxopt_lite.minimization.oracle import typical_size
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.record import precision
+from jaxopt_lite.steps.scaling import typical_size
 
 _NUDGE = 0.1
 _GROWN, _STILL_FALLING = 10, 0.01
@@ -21,7 +21,7 @@ def start_size(request: Request) -> Array:
 
 def local_sizes(request: Request, x: Array) -> Array:
     """Return `|x|`, but the start's size in a variable that seems to tend to 0."""
-    first = typical_size(request, jnp.abs(request.start))
+    first = typical_size(jnp.abs(request.start), request.start)
     return jnp.where(jnp.abs(x) > precision(x) ** (1 / 3) * first, jnp.abs(x), first)
 
 

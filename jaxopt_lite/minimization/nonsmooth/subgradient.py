@@ -11,14 +11,15 @@ from jax import Array, lax
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.interface.inputs import require_callable
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.nonsmooth.kinked import Kinked, KinkedMethod
 from jaxopt_lite.minimization.nonsmooth.sizes import beside, start_size
-from jaxopt_lite.minimization.oracle import Point, free_variables
+from jaxopt_lite.minimization.oracle import Point
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.record import ROUNDINGS, precision
+from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.tracing.control import all_finite, select
 from jaxopt_lite.tracing.program import Program, trace
 
@@ -248,11 +249,13 @@ class Subgradient(KinkedMethod):
 
 def _project(request: Request, point: Point, length: Array) -> tuple[Array, Mixture, Array]:
     """Return the end of a step, its direction, and whether the subgradient leaves none."""
-    norm = stable_norm(jnp.where(free_variables(request, point), point.gradient, 0))
+    norm = stable_norm(
+        jnp.where(free_variables(request.box, point.x, point.gradient), point.gradient, 0)
+    )
     weight = safe_divide(1, norm, 1)
     aim = point.x - length * (weight * point.gradient)
     place = request.project(aim)
-    clipped = (place != aim) | ~free_variables(request, point)
+    clipped = (place != aim) | ~free_variables(request.box, point.x, point.gradient)
     direction = jnp.where(clipped, (point.x - place) / length, weight * point.gradient)
     return place, Mixture(direction, weight * point.gradient - direction, weight), norm == 0
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import stable_norm
@@ -17,7 +18,6 @@ from jaxopt_lite.minimization.nonsmooth.kinked import Kinked
 from jaxopt_lite.minimization.nonsmooth.proximal_point import BLUR, BundleMethod
 from jaxopt_lite.minimization.nonsmooth.proximal_steps import Descent, descend, optimality, planned
 from jaxopt_lite.minimization.nonsmooth.sizes import start_size
-from jaxopt_lite.minimization.smooth.record import precision
 from jaxopt_lite.tracing.control import select
 
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.minimization.problem import Smooth
-from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_rate
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_rate, steepest
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 
@@ -41,32 +41,32 @@ class BFGS(Descent):
 
     line_search: LineSearch = StrongWolfe()  # noqa: RUF009  (it is frozen)
 
-    def first_memory(self, problem: Smooth) -> Array:
+    def first_model(self, problem: Smooth) -> Array:
         """Return zeros, which stand for no knowledge of the curvature."""
         return jnp.zeros((problem.request.size,) * 2, problem.dtype)
 
-    def learn(self, position: Position, memory: Array) -> Array:
-        """Update the inverse Hessian. The first move also sets the matrix to update."""
-        step, turn = position.move.step, position.move.turn
-        rate = gradient_rate(position, jnp.zeros_like(position.gain))
-        updates = position.moved & (step @ turn > 0)
+    def update_model(self, iterate: Iterate, model: Array) -> Array:
+        """Update the inverse Hessian `H`, if `s'y > 0`. The first step sets `H = s'y / y'y`."""
+        H, s, y = model, iterate.s, iterate.y
+        updates = iterate.move.moved & (s @ y > 0)
         # Conditions act on vectors, so that the matrix takes one pass to read and one to update.
-        first = jnp.where(updates & (memory[0, 0] == 0), rate * position.scale * position.scale, 0)
-        factors = bfgs_factors(memory @ turn + first * turn, step, turn)
-        u, v = (jnp.where(updates, factor, 0) for factor in factors)
-        learned = memory + jnp.diag(first) + (jnp.outer(u, v) + jnp.outer(v, u))
-        return jnp.where(position.anew, 0, learned)
+        first = gradient_rate(iterate, jnp.zeros((), s.dtype)) * iterate.scale * iterate.scale
+        first = jnp.where(updates & (H[0, 0] == 0), first, 0)
+        u, v = (jnp.where(updates, factor, 0) for factor in bfgs_factors(H @ y + first * y, s, y))
+        H += jnp.diag(first) + (jnp.outer(u, v) + jnp.outer(v, u))
+        return jnp.where(iterate.move.restart, 0, H)
 
-    def direction(self, position: Position, memory: Array, last: Line) -> Array:
-        """Return the quasi-Newton step."""
-        first = -last.rate * position.scale * (position.scale * position.gradient)
-        return jnp.where(memory[0, 0] == 0, first, -(memory @ position.gradient))
+    def direction(self, iterate: Iterate, model: Array, last: Line) -> Array:
+        """Return `-H g`."""
+        return jnp.where(
+            model[0, 0] == 0, last.rate * steepest(iterate), -(model @ iterate.gradient)
+        )
 
 
-def bfgs_factors(image: Array, step: Array, turn: Array) -> tuple[Array, Array]:
-    """Return `u` and `v` such that `H + u v' + v u'` maps `turn` to `step`, as near `H` as can be.
+def bfgs_factors(Hy: Array, s: Array, y: Array) -> tuple[Array, Array]:
+    """Return `u`, `v` with `H + u v' + v u' = (I - rho s y') H (I - rho y s') + rho s s'`.
 
-    `image` is `H @ turn`, and `step @ turn` has to be positive.
+    `rho = 1 / s'y` has to be positive. Nocedal and Wright (6.17).
     """
-    curvature = jnp.where(step @ turn > 0, step @ turn, 1)
-    return step / curvature, (1 + turn @ image / curvature) * step / 2 - image
+    curvature = jnp.where(s @ y > 0, s @ y, 1)
+    return s / curvature, (1 + y @ Hy / curvature) * s / 2 - Hy

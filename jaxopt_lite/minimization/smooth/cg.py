@@ -12,7 +12,7 @@ from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_unit, steepest
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 
@@ -64,15 +64,17 @@ class CG(Descent):
         if self.restart is not None:
             require_count("restart", self.restart)
 
-    def direction(self, position: Position, memory: None, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: None, last: Line) -> Array:
         """Return the next conjugate direction."""
-        scale = position.scale
-        vectors = scale * position.gradient, scale * position.move.turn, last.direction / scale
+        scale = iterate.scale
+        vectors = scale * iterate.gradient, scale * iterate.y, last.direction / scale
         previous = stable_norm(vectors[0] - vectors[1])
         beta = _FORMULAS[self.formula](*(safe_divide(vector, previous) for vector in vectors))
-        restarts = position.anew | (self.restart is not None and position.nit % self.restart == 0)
-        return steepest(position) + jnp.where(restarts, 0, beta) * last.direction
+        restarts = iterate.move.restart | (
+            self.restart is not None and iterate.nit % self.restart == 0
+        )
+        return steepest(iterate) + jnp.where(restarts, 0, beta) * last.direction
 
-    def unit(self, position: Position, direction: Array, rate: Array) -> Array:
+    def unit(self, iterate: Iterate, direction: Array, rate: Array) -> Array:
         """Guess the length from the last step's curvature."""
-        return gradient_unit(position, direction, rate)
+        return gradient_unit(iterate, direction, rate)

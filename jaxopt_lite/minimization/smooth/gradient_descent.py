@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_unit, steepest
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import Armijo
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 
@@ -24,7 +24,7 @@ class GradientDescent(Descent):
 
     Attributes:
         line_search: The rule for the step's length.
-        momentum: The share of the last direction to add. With a `FixedStep` this is Polyak's heavy
+        momentum: The fraction of the last direction to add. With a `FixedStep` this is Polyak's heavy
             ball, `x - length g + momentum (x - previous x)`.
 
     Examples:
@@ -50,13 +50,13 @@ class GradientDescent(Descent):
         if self.momentum != 0:
             require_between("momentum", self.momentum, 0, 1)
 
-    def direction(self, position: Position, memory: None, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: None, last: Line) -> Array:
         """Return the negative gradient, with momentum."""
         if self.momentum == 0:
-            return steepest(position)
-        carried = jnp.where(position.free & ~position.anew, last.direction, 0)
-        return steepest(position) + float(self.momentum) * carried
+            return steepest(iterate)
+        carried = jnp.where(iterate.free & ~iterate.move.restart, last.direction, 0)
+        return steepest(iterate) + float(self.momentum) * carried
 
-    def unit(self, position: Position, direction: Array, rate: Array) -> Array:
+    def unit(self, iterate: Iterate, direction: Array, rate: Array) -> Array:
         """Guess the length from the last step's curvature."""
-        return gradient_unit(position, direction, rate)
+        return gradient_unit(iterate, direction, rate)

@@ -14,7 +14,8 @@ from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.oracle import Operator
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.iteration import Position, SmoothMethod
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
 from jaxopt_lite.tracing.program import Program, trace
 
 # The forcing term is min(1/2, |g|^power), which gives convergence of order 1 + power.
@@ -50,22 +51,22 @@ class HessianFree(SmoothMethod):
 
         return trace("preconditioner", apply, request.x0, request.x0)
 
-    def first_memory(self, problem: Smooth) -> Array:
+    def first_model(self, problem: Smooth) -> Array:
         """Return a blank norm."""
         return jnp.ones((), problem.dtype)
 
-    def learn(self, position: Position, memory: Array) -> Array:
+    def update_model(self, iterate: Iterate, model: Array) -> Array:
         """Note the norm of the gradient at a start."""
-        return jnp.where(position.anew, stable_norm(position.gradient), memory)
+        return jnp.where(iterate.move.restart, stable_norm(iterate.gradient), model)
 
-    def forcing_term(self, position: Position, memory: Array) -> Array:
-        """Return the share of the gradient that may remain in the residual."""
-        shrunk = jax.lax.stop_gradient(safe_divide(stable_norm(position.gradient), memory))
+    def forcing_term(self, iterate: Iterate, model: Array) -> Array:
+        """Return the fraction of the gradient that may remain in the residual."""
+        shrunk = jax.lax.stop_gradient(safe_divide(stable_norm(iterate.gradient), model))
         floor = float(jnp.finfo(shrunk.dtype).eps) ** 0.5
         return jnp.clip(shrunk ** _POWERS[self.forcing], floor, _MAX_FORCING)
 
-    def precondition(self, position: Position) -> Operator:
+    def precondition(self, iterate: Iterate) -> Operator:
         """Return the user's preconditioner at the point, or else the scaling."""
-        if position.problem.settings is None:
-            return lambda v: position.scale * (position.scale * v)
-        return lambda v: position.problem.settings(position.point.x, v)
+        if iterate.problem.settings is None:
+            return lambda v: iterate.scale * (iterate.scale * v)
+        return lambda v: iterate.problem.settings(iterate.point.x, v)

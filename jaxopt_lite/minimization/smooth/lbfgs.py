@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_count
-from jaxopt_lite.linalg.definite import restricted
+from jaxopt_lite.linalg.cholesky import restricted
 from jaxopt_lite.linalg.gram_schmidt import back_substitute
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, steepest
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 from jaxopt_lite.tracing.control import scan
@@ -22,15 +22,15 @@ _LONG = 1000
 
 
 class Pairs(NamedTuple):
-    """The latest steps and changes of gradient, in a ring, and how many there have been.
+    """The latest steps `s` and changes of gradient `y`, in a ring, and how many there have been.
 
     The ring has a spare row, so that every step can write in place without reading.
-    `products[i, j]` is `steps[i] @ turns[j]`, if step `i` is not the newer. Only
+    `products[i, j]` is `s[i] @ y[j]`, if step `i` is not the newer. Only
     `compact_product` needs them.
     """
 
-    steps: Array
-    turns: Array
+    s: Array
+    y: Array
     products: Array | None
     stored: Array
 
@@ -68,40 +68,42 @@ class LBFGS(Descent):
         super().__post_init__()
         require_count("memory", self.memory)
 
-    def first_memory(self, problem: Smooth) -> Pairs:
+    def first_model(self, problem: Smooth) -> Pairs:
         """Return an empty ring."""
         rows = jnp.zeros((self.memory + 1, problem.request.size), problem.dtype)
         is_compact = problem.request.size >= _LONG and not self.takes_bounds
         products = jnp.zeros((len(rows), len(rows)), problem.dtype) if is_compact else None
         return Pairs(rows, rows, products, jnp.zeros((), jnp.int32))
 
-    def learn(self, position: Position, memory: Pairs) -> Pairs:
+    def update_model(self, iterate: Iterate, model: Pairs) -> Pairs:
         """Remember the last move, if it met positive curvature."""
-        step, turn = position.move.step, position.move.turn
-        spare = memory.stored % (self.memory + 1)
-        steps = lax.dynamic_update_index_in_dim(memory.steps, step, spare, 0)
-        products, curvature = memory.products, step @ turn
+        s, y = iterate.s, iterate.y
+        spare = model.stored % (self.memory + 1)
+        steps = lax.dynamic_update_index_in_dim(model.s, s, spare, 0)
+        products, curvature = model.products, s @ y
         if products is not None:
-            products = lax.dynamic_update_index_in_dim(products, steps @ turn, spare, 1)
+            products = lax.dynamic_update_index_in_dim(products, steps @ y, spare, 1)
             curvature = products[spare, spare]
         return Pairs(
             steps,
-            lax.dynamic_update_index_in_dim(memory.turns, turn, spare, 0),
+            lax.dynamic_update_index_in_dim(model.y, y, spare, 0),
             products,
-            jnp.where(position.anew, 0, memory.stored + (position.moved & (curvature > 0))),
+            jnp.where(
+                iterate.move.restart, 0, model.stored + (iterate.move.moved & (curvature > 0))
+            ),
         )
 
-    def direction(self, position: Position, memory: Pairs, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: Pairs, last: Line) -> Array:
         """Return the quasi-Newton step."""
-        if memory.products is None:
-            return -two_loop(position, memory, last.rate, position.free)
-        return -compact_product(position, memory, last.rate)
+        if model.products is None:
+            return -two_loop(iterate, model, last.rate, iterate.free)
+        return -compact_product(iterate, model, last.rate)
 
 
 @register("minimize")
 @dataclass(frozen=True, kw_only=True)
 class LBFGSB(LBFGS):
-    """Limited-memory BFGS within bounds: `"l-bfgs-b"`.
+    """Limited-model BFGS within bounds: `"l-bfgs-b"`.
 
     A gradient step picks the variables that go to their bounds. The others take a quasi-Newton
     step in their subspace, and the search follows its projection into the box, so one iteration
@@ -127,22 +129,22 @@ class LBFGSB(LBFGS):
     name: ClassVar[str] = "l-bfgs-b"
     takes_bounds: ClassVar[bool] = True
 
-    def direction(self, position: Position, memory: Pairs, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: Pairs, last: Line) -> Array:
         """Return the gradient step where it meets a bound, and elsewhere the quasi-Newton step."""
-        step = last.rate * steepest(position)
-        aim = position.point.x + step
-        inside = position.free & (position.problem.request.project(aim) == aim)
-        return jnp.where(inside, -two_loop(position, memory, last.rate, inside), step)
+        step = last.rate * steepest(iterate)
+        aim = iterate.point.x + step
+        inside = iterate.free & (iterate.problem.request.project(aim) == aim)
+        return jnp.where(inside, -two_loop(iterate, model, last.rate, inside), step)
 
 
-def compact_product(position: Position, pairs: Pairs, rate: Array) -> Array:
+def compact_product(iterate: Iterate, pairs: Pairs, rate: Array) -> Array:
     """Multiply the gradient by the inverse Hessian that the pairs imply.
 
     Each loop of the two-loop recursion is a triangular solve with the pairs' products. That leaves
     four matrix products on long vectors, which copy no rows.
     """
     assert pairs.products is not None
-    rows = jnp.arange(len(pairs.steps), dtype=jnp.int32)
+    rows = jnp.arange(len(pairs.s), dtype=jnp.int32)
     ring = (pairs.stored + 1 + rows) % len(rows)  # from the oldest row to the newest, and the spare
     usable = (rows < len(rows) - 1) & (rows >= len(rows) - 1 - pairs.stored)
     triangle = jnp.triu(restricted(pairs.products[ring][:, ring], usable))
@@ -153,35 +155,35 @@ def compact_product(position: Position, pairs: Pairs, rate: Array) -> Array:
     def combine(vectors: Array, weights: Array) -> Array:
         return weights[(rows - ring[0]) % len(rows)] @ vectors
 
-    first = back_substitute(triangle, along(pairs.steps, position.gradient))
-    vector = position.gradient - combine(pairs.turns, first)
-    vector = rate * position.scale * (position.scale * vector)
-    left = jnp.diagonal(triangle) * first - along(pairs.turns, vector)
+    first = back_substitute(triangle, along(pairs.s, iterate.gradient))
+    vector = iterate.gradient - combine(pairs.y, first)
+    vector = rate * iterate.scale * (iterate.scale * vector)
+    left = jnp.diagonal(triangle) * first - along(pairs.y, vector)
     second = back_substitute(jnp.flip(triangle.T), jnp.flip(left))
-    return vector + combine(pairs.steps, jnp.flip(second))
+    return vector + combine(pairs.s, jnp.flip(second))
 
 
-def two_loop(position: Position, pairs: Pairs, rate: Array, free: Array) -> Array:
+def two_loop(iterate: Iterate, pairs: Pairs, rate: Array, free: Array) -> Array:
     """Do the same in the `free` variables, by the two-loop recursion."""
-    rows = len(pairs.steps)
+    rows = len(pairs.s)
 
     def pair(age: Array) -> tuple[Array, Array]:
         row = (pairs.stored - 1 - age) % rows
-        return jnp.where(free, pairs.steps[row], 0), jnp.where(free, pairs.turns[row], 0)
+        return jnp.where(free, pairs.s[row], 0), jnp.where(free, pairs.y[row], 0)
 
     def remove(vector: Array, age: Array) -> tuple[Array, tuple[Array, Array]]:
-        step, turn = pair(age)
-        usable = (age < pairs.stored) & (step @ turn > 0)
-        curvature = jnp.where(usable, step @ turn, jnp.inf)
-        weight = step @ vector / curvature
-        return vector - weight * turn, (weight, curvature)
+        s, y = pair(age)
+        usable = (age < pairs.stored) & (s @ y > 0)
+        curvature = jnp.where(usable, s @ y, jnp.inf)
+        weight = s @ vector / curvature
+        return vector - weight * y, (weight, curvature)
 
     def restore(vector: Array, known: tuple[Array, Array, Array]) -> tuple[Array, None]:
         age, weight, curvature = known
-        step, turn = pair(age)
-        return vector + (weight - turn @ vector / curvature) * step, None
+        s, y = pair(age)
+        return vector + (weight - y @ vector / curvature) * s, None
 
     ages = jnp.arange(rows - 1, dtype=jnp.int32)
-    vector, known = scan(remove, jnp.where(free, position.gradient, 0), ages)
-    vector = rate * position.scale * (position.scale * vector)
+    vector, known = scan(remove, jnp.where(free, iterate.gradient, 0), ages)
+    vector = rate * iterate.scale * (iterate.scale * vector)
     return scan(restore, vector, (ages, *known), reverse=True)[0]

@@ -10,12 +10,12 @@ from jax import Array
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_count
-from jaxopt_lite.linalg.definite import factor_definite, regularized
+from jaxopt_lite.linalg.cholesky import factor_definite, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.minimization.oracle import evaluate
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.descent import Descent, Line
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import Armijo
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 from jaxopt_lite.tracing.control import bounded_loop, when
@@ -78,31 +78,31 @@ class Newton(Descent):
         """Go uphill only without a safeguard."""
         return self.safeguard is not None
 
-    def first_memory(self, problem: Smooth) -> Array:
+    def first_model(self, problem: Smooth) -> Array:
         """Return a blank inverse of the Hessian."""
         return jnp.zeros((problem.request.size,) * 2, problem.dtype)
 
-    def learn(self, position: Position, memory: Array) -> Array:
+    def update_model(self, iterate: Iterate, model: Array) -> Array:
         """Invert the Hessian, if a new one is due."""
-        due = position.anew
+        due = iterate.move.restart
         if self.refresh is not None:
-            due |= position.moved & (position.nit % self.refresh == 0)
-        return when(due, lambda: self._inverse(position), memory)
+            due |= iterate.move.moved & (iterate.nit % self.refresh == 0)
+        return when(due, lambda: self._inverse(iterate), model)
 
-    def direction(self, position: Position, memory: Array, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: Array, last: Line) -> Array:
         """Return Newton's step."""
-        return -memory @ position.gradient
+        return -model @ iterate.gradient
 
-    def _inverse(self, position: Position) -> Array:
-        hessian = evaluate(position.problem.request, position.point.x, with_hessian=True).hessian
+    def _inverse(self, iterate: Iterate) -> Array:
+        hessian = evaluate(iterate.problem.request, iterate.point.x, with_hessian=True).hessian
         assert hessian is not None
         diagonal = jnp.abs(jnp.diagonal(hessian))
         # Without curvature, a shift of 1 lets a variable move by its own size.
-        weights = jnp.maximum(diagonal, jnp.abs(position.gradient) / position.size)
-        scale = safe_divide(1, safe_sqrt(weights), position.size)
-        scaled = regularized(scale[:, None] * hessian * scale[None, :], position.gradient)
+        weights = jnp.maximum(diagonal, jnp.abs(iterate.gradient) / iterate.size)
+        scale = safe_divide(1, safe_sqrt(weights), iterate.size)
+        scaled = regularized(scale[:, None] * hessian * scale[None, :], iterate.gradient)
         if self.safeguard == "shift":
-            inverse = _shifted_inverse(scaled, position.problem.is_unrolled)
+            inverse = _shifted_inverse(scaled, iterate.problem.is_unrolled)
         else:
             inverse = jnp.linalg.inv(scaled)
         return scale[:, None] * inverse * scale[None, :]

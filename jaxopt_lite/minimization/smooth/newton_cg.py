@@ -6,13 +6,13 @@ from typing import ClassVar
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.linalg.truncated_cg import truncated_cg
 from jaxopt_lite.minimization.oracle import hessian_product
 from jaxopt_lite.minimization.smooth.descent import Descent, Line
 from jaxopt_lite.minimization.smooth.hessian_free import HessianFree
-from jaxopt_lite.minimization.smooth.iteration import Position
+from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
+from jaxopt_lite.steps.truncated_cg import truncated_cg
 
 
 @register("minimize")
@@ -47,13 +47,13 @@ class NewtonCG(HessianFree, Descent):
 
     line_search: LineSearch = StrongWolfe()  # noqa: RUF009  (it is frozen)
 
-    def direction(self, position: Position, memory: Array, last: Line) -> Array:
+    def direction(self, iterate: Iterate, model: Array, last: Line) -> Array:
         """Solve Newton's equation roughly."""
         return truncated_cg(
-            hessian_product(position.problem.request, position.point.x),
-            position.gradient,
+            hessian_product(iterate.problem.request, iterate.point.x),
+            iterate.gradient,
             None,
-            self.forcing_term(position, memory),
-            self.precondition(position),
-            position.problem.is_unrolled,
+            self.forcing_term(iterate, model),
+            self.precondition(iterate),
+            iterate.problem.is_unrolled,
         )[0]

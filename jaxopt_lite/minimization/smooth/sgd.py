@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.settings import require_between, require_count
-from jaxopt_lite.minimization.oracle import Point, value_and_gradient
+from jaxopt_lite.minimization.oracle import value_and_gradient
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.minimization.smooth.descent import gradient_rate
-from jaxopt_lite.minimization.smooth.iteration import Plan, Position, SmoothMethod
-from jaxopt_lite.minimization.smooth.record import Move
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
 from jaxopt_lite.minimization.smooth.transformation import Optimizer, trace_optimizer
 from jaxopt_lite.steps.linesearch.rule import MAX_TRIALS
 from jaxopt_lite.tracing.control import scan, select, when
@@ -79,6 +80,7 @@ class SGD(SmoothMethod):
 
     name: ClassVar[str] = "sgd"
     takes_bounds: ClassVar[bool] = True
+    max_restarts: ClassVar[int] = 0  # the schedule is never reset
 
     learning_rate: Any = field(default=None, compare=False)
     momentum: float = 0.0
@@ -129,24 +131,18 @@ class SGD(SmoothMethod):
         """Outlast a warm-up, or a run of bad luck."""
         return 200 + nit // 10
 
-    def allowed_restarts(self) -> int:
-        """Never reset the schedule."""
-        return 0
-
     def first_control(self, problem: Smooth) -> Epoch:
         """Initialise the optimizer."""
         state = problem.settings.optimizer.init(problem.request.start)
         return Epoch(state, state, jnp.ones((), problem.dtype), jnp.zeros((), jnp.int32))
 
-    def judge(
-        self, problem: Smooth, control: Epoch, move: Move, trial: Point
-    ) -> tuple[Array, Epoch]:
+    def accept(self, problem: Smooth, control: Epoch, trial: Trial) -> tuple[Array, Epoch]:
         """Keep a finite epoch; with an automatic rate, only if the loss fell."""
         if self._adapts:
-            accepted, grown = move.change <= 0, _GROW * control.rate
+            accepted, grown = trial.change.actual <= 0, _GROW * control.rate
             undone = self.first_control(problem).before  # momentum would carry on uphill
         else:
-            accepted, undone = jnp.isfinite(move.change), control.before
+            accepted, undone = jnp.isfinite(trial.change.actual), control.before
             grown = jnp.minimum(_GROW * control.rate, 1)
         return accepted, Epoch(
             select(accepted, control.after, undone),
@@ -155,22 +151,22 @@ class SGD(SmoothMethod):
             jnp.where(accepted, 0, control.failures + 1),
         )
 
-    def plan(self, position: Position, memory: None, control: Epoch) -> Plan:
+    def compute_step(self, iterate: Iterate, model: None, control: Epoch) -> Step:
         """Run an epoch."""
-        x, rows = position.point.x, position.problem.settings.rows
+        x, rows = iterate.point.x, iterate.problem.settings.rows
         if self._adapts:
             batches = 1 if rows is None else len(rows) / self.batch_size
-            first = gradient_rate(position, control.rate) / batches
-            control = control._replace(rate=jnp.where(position.anew, first, control.rate))
-        due = position.tried | position.anew
-        trial, after = when(due, lambda: self._epoch(position, control), (x, control.after))
-        return Plan(trial, control._replace(after=after), control.failures >= MAX_TRIALS)
+            first = gradient_rate(iterate, control.rate) / batches
+            control = control._replace(rate=jnp.where(iterate.move.restart, first, control.rate))
+        due = ~iterate.move.waiting
+        trial, after = when(due, lambda: self._epoch(iterate, control), (x, control.after))
+        return Step(trial, control._replace(after=after), control.failures >= MAX_TRIALS)
 
-    def _epoch(self, position: Position, control: Epoch) -> tuple[Array, Any]:
+    def _epoch(self, iterate: Iterate, control: Epoch) -> tuple[Array, Any]:
         request, training, start = (
-            position.problem.request,
-            position.problem.settings,
-            position.point,
+            iterate.problem.request,
+            iterate.problem.settings,
+            iterate.point,
         )
 
         def descend(x: Array, state: Any, gradient: Array) -> tuple[Array, Any]:
@@ -186,8 +182,8 @@ class SGD(SmoothMethod):
 
         carry = (start.x, control.before)
         if training.batch is None:
-            return descend(*carry, position.gradient)
-        key = jax.random.fold_in(jax.random.key(self.seed), position.nit)
+            return descend(*carry, iterate.gradient)
+        key = jax.random.fold_in(jax.random.key(self.seed), iterate.nit)
         order = jax.random.permutation(jax.random.fold_in(key, control.failures), training.rows)
         whole = len(order) - len(order) % self.batch_size
         batches = order[:whole].reshape(-1, self.batch_size)

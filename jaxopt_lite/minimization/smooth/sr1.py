@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.linalg.trust_subproblem import exact_step
 from jaxopt_lite.minimization.problem import Smooth
-from jaxopt_lite.minimization.smooth.iteration import Position
-from jaxopt_lite.minimization.smooth.trust_region import Model, TrustRegion, dense_model
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.trust_region import Quadratic, TrustRegion, dense_model
+from jaxopt_lite.steps.trust_region import exact_step
 
 
 @register("minimize")
@@ -40,29 +40,27 @@ class SR1(TrustRegion):
     name: ClassVar[str] = "sr1"
     max_variables: ClassVar[int | None] = 2000
 
-    def first_memory(self, problem: Smooth) -> Array:
+    def first_model(self, problem: Smooth) -> Array:
         """Return a blank Hessian."""
         return jnp.zeros((problem.request.size,) * 2, problem.dtype)
 
-    def learn(self, position: Position, memory: Array) -> Array:
-        """Update the Hessian, after a failed step too unless it rose by half of all the gain."""
-        size, move = position.size, position.move
-        informative = position.tried & (move.change <= position.gain / 2)
-        learned = jnp.where(informative, sr1_update(memory, move.step, move.turn, size), memory)
-        first = stable_norm(size * position.gradient) / float(self.radius)  # steps to the boundary
-        return jnp.where(position.anew, jnp.diag(first / size / size), learned)
+    def update_model(self, iterate: Iterate, model: Array) -> Array:
+        """Update the Hessian, after a failed step too unless it rose by half of all the reduction."""
+        size, trial = iterate.size, iterate.move.trial
+        informative = ~trial.imposed & (trial.change.actual <= iterate.scaling.reduction / 2)
+        learned = jnp.where(informative, sr1_update(model, iterate.s, iterate.y, size), model)
+        first = stable_norm(size * iterate.gradient) / float(self.radius)  # steps to the boundary
+        return jnp.where(iterate.move.restart, jnp.diag(first / size / size), learned)
 
-    def model(self, position: Position, memory: Array) -> Model:
+    def quadratic(self, iterate: Iterate, model: Array) -> Quadratic:
         """Return the learned model."""
-        exact = partial(exact_step, reversible=position.problem.is_unrolled)
-        return dense_model(memory, position.size, exact)
+        exact = partial(exact_step, reversible=iterate.problem.is_unrolled)
+        return dense_model(model, iterate.size, exact)
 
 
-def sr1_update(hessian: Array, step: Array, turn: Array, size: Array) -> Array:
-    """Make `hessian` map `step` to `turn`, unless the update's denominator is lost in rounding."""
-    error = turn - hessian @ step
-    length = stable_norm(size * error)
-    unit = safe_divide(error, length)
-    along = unit @ step
-    safe = jnp.abs(along) > jnp.finfo(step.dtype).eps ** 0.5 * stable_norm(step / size)
-    return hessian + jnp.where(safe, length / jnp.where(safe, along, 1), 0) * jnp.outer(unit, unit)
+def sr1_update(B: Array, s: Array, y: Array, size: Array) -> Array:
+    """Return `B + v v' / v's` for `v = y - B s`, unless `v's` is tiny. Nocedal and Wright (6.24)."""
+    length = stable_norm(size * (y - B @ s))
+    v = safe_divide(y - B @ s, length)
+    safe = jnp.abs(v @ s) > jnp.finfo(s.dtype).eps ** 0.5 * stable_norm(s / size)
+    return B + jnp.where(safe, length / jnp.where(safe, v @ s, 1), 0) * jnp.outer(v, v)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.layout import ravel
-from jaxopt_lite.minimization.oracle import Point
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.minimization.smooth.iteration import Plan, Position, SmoothMethod
-from jaxopt_lite.minimization.smooth.record import Move
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
 from jaxopt_lite.steps.linesearch.rule import MAX_TRIALS
 from jaxopt_lite.tracing.control import all_finite, when
 from jaxopt_lite.tracing.program import Program, trace
@@ -44,6 +44,7 @@ class Transformation(SmoothMethod):
 
     name: ClassVar[str] = "optax"
     takes_bounds: ClassVar[bool] = True
+    max_restarts: ClassVar[int] = 0  # the user's schedule is never reset
 
     optimizer: Any = field(compare=False)
 
@@ -55,36 +56,30 @@ class Transformation(SmoothMethod):
         """Outlast a warm-up, or the swings of momentum."""
         return 200 + nit // 10
 
-    def allowed_restarts(self) -> int:
-        """Never reset the user's schedule."""
-        return 0
-
     def first_control(self, problem: Smooth) -> Stride:
         """Initialise the transformation."""
         x = problem.request.start
         return Stride(problem.settings.init(x), jnp.zeros_like(x), jnp.zeros((), jnp.int32))
 
-    def judge(
-        self, problem: Smooth, control: Stride, move: Move, trial: Point
-    ) -> tuple[Array, Stride]:
+    def accept(self, problem: Smooth, control: Stride, trial: Trial) -> tuple[Array, Stride]:
         """Accept any finite point."""
         halved = control._replace(update=control.update / 2, halvings=control.halvings + 1)
-        return jnp.isfinite(move.change), halved
+        return jnp.isfinite(trial.change.actual), halved
 
-    def plan(self, position: Position, memory: None, control: Stride) -> Plan:
+    def compute_step(self, iterate: Iterate, model: None, control: Stride) -> Step:
         """Ask for an update at a new point."""
-        problem, point = position.problem, position.point
+        problem, point = iterate.problem, iterate.point
 
         def update() -> Stride:
             step, state = problem.settings.update(
-                position.gradient, control.state, point.x, point.value
+                iterate.gradient, control.state, point.x, point.value
             )
             return Stride(state, step, jnp.zeros_like(control.halvings))
 
-        stride = when(position.moved | position.anew, update, control)
+        stride = when(iterate.move.moved | iterate.move.restart, update, control)
         finite = all_finite(stride.update)
         trial = problem.request.project(point.x + jnp.where(finite, stride.update, 0))
-        return Plan(trial, stride, ~finite | (stride.halvings >= MAX_TRIALS))
+        return Step(trial, stride, ~finite | (stride.halvings >= MAX_TRIALS))
 
 
 def is_transformation(method: Any) -> bool:

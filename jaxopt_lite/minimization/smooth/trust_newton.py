@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.linalg.trust_subproblem import cauchy_step, dogleg_step, exact_step
 from jaxopt_lite.minimization.problem import Smooth
-from jaxopt_lite.minimization.smooth.iteration import Position
-from jaxopt_lite.minimization.smooth.trust_region import Model, TrustRegion, dense_model
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.trust_region import Quadratic, TrustRegion, dense_model
+from jaxopt_lite.steps.trust_region import cauchy_step, dogleg_step, exact_step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +20,7 @@ class TrustNewton(TrustRegion):
     """A trust-region method whose model has the objective's own Hessian."""
 
     holds_hessian: ClassVar[bool] = True
+    max_restarts: ClassVar[int] = 0  # there is nothing to forget
     max_variables: ClassVar[int | None] = 2000
 
     scaled: bool = True
@@ -28,17 +29,11 @@ class TrustNewton(TrustRegion):
     def subproblem(self, problem: Smooth, hessian: Array, gradient: Array, radius: Array) -> Array:
         """Return a step that reduces the model, within the radius."""
 
-    def model(self, position: Position, memory: None) -> Model:
+    def quadratic(self, iterate: Iterate, model: None) -> Quadratic:
         """Return Taylor's model."""
-        assert position.point.hessian is not None
-        scale = position.size if self.scaled else jnp.ones_like(position.size)
-        return dense_model(
-            position.point.hessian, scale, partial(self.subproblem, position.problem)
-        )
-
-    def allowed_restarts(self) -> int:
-        """Allow none: there is nothing to forget."""
-        return 0
+        assert iterate.point.hessian is not None
+        scale = iterate.size if self.scaled else jnp.ones_like(iterate.size)
+        return dense_model(iterate.point.hessian, scale, partial(self.subproblem, iterate.problem))
 
 
 @register("minimize")
@@ -73,9 +68,9 @@ class TrustExact(TrustNewton):
         """Solve it exactly."""
         return exact_step(hessian, gradient, radius, problem.is_unrolled)
 
-    def patience(self, nit: Array) -> Array:
+    def patience(self, nit: Array) -> int:
         """Expect progress of every step."""
-        return jnp.full_like(nit, 3)
+        return 3
 
     def default_tol(self, dtype: Any) -> float:
         """Ask for more than half the digits, which costs at most one more step."""

@@ -4,31 +4,31 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.settings import require_between
-from jaxopt_lite.linalg.definite import restricted
+from jaxopt_lite.linalg.cholesky import restricted
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.linalg.trust_subproblem import length_along
-from jaxopt_lite.minimization.oracle import Operator, Point
+from jaxopt_lite.minimization.oracle import Operator
 from jaxopt_lite.minimization.problem import Smooth
-from jaxopt_lite.minimization.smooth.iteration import Plan, Position, SmoothMethod
-from jaxopt_lite.minimization.smooth.record import Move
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
+from jaxopt_lite.steps.bounds import Bounded, step_within_bounds
 from jaxopt_lite.steps.linesearch.rule import MAX_TRIALS
-from jaxopt_lite.tracing.control import bounded_loop, select, when
+from jaxopt_lite.steps.trust_region import ACCEPTABLE, gain_ratio, length_along, next_radius
+from jaxopt_lite.tracing.control import when
 
-# Shares of the predicted decrease: to keep a step, to keep the radius, and to double it.
-_MIN_GAIN, _POOR_GAIN, _GOOD_GAIN = 1e-4, 0.25, 0.75
-_SHRINK, _GROW = 0.25, 2.0
 # How often a step is solved, each time with more variables stopped at their bounds.
 _BOUND_PASSES = 3
 
 
 class Region(NamedTuple):
-    """The radius, the length and predicted change of the step on trial, and failures in a row."""
+    """The radius, the length and predicted reduction of the step on trial, and failures in a row."""
 
     radius: Array
     length: Array
@@ -36,7 +36,7 @@ class Region(NamedTuple):
     failures: Array
 
 
-class Model(NamedTuple):
+class Quadratic(NamedTuple):
     """A quadratic model.
 
     Attributes:
@@ -62,53 +62,49 @@ class TrustRegion(SmoothMethod):
         require_between("radius", self.radius, 0, math.inf)
 
     @abstractmethod
-    def model(self, position: Position, memory: Any) -> Model:
+    def quadratic(self, iterate: Iterate, model: Any) -> Quadratic:
         """Return the model at the current point."""
 
-    def first_radius(self, position: Position, model: Model) -> Array:
+    def first_radius(self, iterate: Iterate, model: Quadratic) -> Array:
         """Return the radius at a start."""
-        return jnp.asarray(self.radius, position.problem.dtype)
+        return jnp.asarray(self.radius, iterate.problem.dtype)
 
     def first_control(self, problem: Smooth) -> Region:
         """Return a blank region."""
         one = jnp.ones((), problem.dtype)
-        return Region(one, one, -one, jnp.zeros((), jnp.int32))
+        return Region(one, one, one, jnp.zeros((), jnp.int32))
 
-    def judge(
-        self, problem: Smooth, control: Region, move: Move, trial: Point
-    ) -> tuple[Array, Region]:
+    def accept(self, problem: Smooth, control: Region, trial: Trial) -> tuple[Array, Region]:
         """Compare the decrease with the model's, and adapt the radius."""
-        radius, length, predicted, failures = control
-        accepted = move.change < _MIN_GAIN * jnp.minimum(predicted, 0)
-        poor = ~accepted | (move.change > _POOR_GAIN * predicted)
-        good = move.change < _GOOD_GAIN * predicted
-        grown = jnp.where(good, jnp.maximum(radius, _GROW * length), radius)
-        radius = jnp.where(poor, _SHRINK * jnp.minimum(length, radius), grown)
-        return accepted, Region(radius, length, predicted, jnp.where(accepted, 0, failures + 1))
+        ratio = gain_ratio(-trial.change.actual, control.predicted)
+        accepted = ratio > ACCEPTABLE
+        return accepted, control._replace(
+            radius=next_radius(control.radius, control.length, ratio),
+            failures=jnp.where(accepted, 0, control.failures + 1),
+        )
 
-    def plan(self, position: Position, memory: Any, control: Region) -> Plan:
-        """Minimise the model within the radius and the box."""
-        x, request = position.point.x, position.problem.request
+    def compute_step(self, iterate: Iterate, model: Any, control: Region) -> Step:
+        """Minimise `g's + s'Hs / 2` within the radius and the box."""
+        x, restart = iterate.point.x, iterate.move.restart
 
         def solve() -> tuple[Array, Region]:
-            model = self.model(position, memory)
-            radius = jnp.where(position.anew, self.first_radius(position, model), control.radius)
-            if request.box is None:
-                step, length = model.solve(position.gradient, position.free, radius)
-                trial = x + step
-                predicted = _predict(position, model, trial)
+            quadratic = self.quadratic(iterate, model)
+            radius = jnp.where(restart, self.first_radius(iterate, quadratic), control.radius)
+            if iterate.problem.request.box is None:
+                s, length = quadratic.solve(iterate.gradient, iterate.free, radius)
+                trial, predicted = x + s, _predict(iterate, quadratic, x + s)
             else:
-                trial, predicted, length = _within_box(position, model, radius)
-            failures = jnp.where(position.anew, 0, control.failures)
-            return trial, Region(radius, length, predicted, failures)
+                trial, predicted = _within_box(iterate, quadratic, radius)
+                length = jnp.minimum(stable_norm((trial - x) / quadratic.scale), radius)
+            return trial, Region(radius, length, predicted, jnp.where(restart, 0, control.failures))
 
-        trial, region = when(position.tried | position.anew, solve, (x, control))
-        return Plan(trial, region, ~(region.predicted < 0) | (region.failures >= MAX_TRIALS))
+        trial, region = when(~iterate.move.waiting, solve, (x, control))
+        return Step(trial, region, stuck=~(region.predicted > 0) | (region.failures >= MAX_TRIALS))
 
 
 def dense_model(
     hessian: Array, scale: Array, subproblem: Callable[[Array, Array, Array], Array]
-) -> Model:
+) -> Quadratic:
     """Return a model whose steps come from `subproblem`, in units of `scale`."""
     scaled = scale[:, None] * hessian * scale[None, :]
 
@@ -116,41 +112,31 @@ def dense_model(
         step = subproblem(restricted(scaled, free), jnp.where(free, scale * gradient, 0), radius)
         return scale * step, stable_norm(step)
 
-    return Model(lambda v: hessian @ v, solve, scale)
+    return Quadratic(lambda v: hessian @ v, solve, scale)
 
 
-def _predict(position: Position, model: Model, trial: Array) -> Array:
-    step = trial - position.point.x
-    return step @ (position.gradient + model.product(step) / 2)
+def _predict(iterate: Iterate, quadratic: Quadratic, trial: Array) -> Array:
+    s = trial - iterate.point.x
+    return -s @ (iterate.gradient + quadratic.product(s) / 2)
 
 
-def _within_box(position: Position, model: Model, radius: Array) -> tuple[Array, Array, Array]:
-    """Return the best trial point found in the box, with its predicted change and length.
-
-    A variable that a step takes out of the box stops at its bound, and the others are solved for
-    again. The projected Cauchy point competes too, which guarantees progress.
-    """
-    x, project = position.point.x, position.problem.request.project
-
-    def solve(state: Any) -> Any:
-        best, free, stopped, _ = state
-        gradient = position.gradient + model.product(stopped - x)
-        step, length = model.solve(gradient, free, radius)
-        aim = jnp.where(free, x + step, stopped)
-        trial = project(aim)
-        blocked = trial != aim
-        predicted = _predict(position, model, trial)
-        length = jnp.hypot(length, stable_norm((stopped - x) / model.scale))
-        best = select(predicted <= best[1], (trial, predicted, jnp.minimum(length, radius)), best)
-        return best, free & ~blocked, jnp.where(blocked, trial, stopped), jnp.any(blocked)
-
-    scaled = model.scale * position.gradient
-    far = project(x - radius * model.scale * safe_divide(scaled, stable_norm(scaled)))
+def _within_box(iterate: Iterate, quadratic: Quadratic, radius: Array) -> Bounded:
+    """Step within the bounds. The projected Cauchy point competes, which guarantees progress."""
+    x, g, box = iterate.point.x, iterate.gradient, iterate.problem.request.box
+    assert box is not None
+    scaled = quadratic.scale * g
+    far = box.project(x - radius * quadratic.scale * safe_divide(scaled, stable_norm(scaled)))
     leg = far - x
-    share = length_along(-position.gradient @ leg, leg @ model.product(leg), jnp.ones_like(radius))
-    cauchy = jnp.where(share < 1, project(x + share * leg), far)
-    best = (cauchy, _predict(position, model, cauchy), share * radius)
-    first = (best, position.free, x, jnp.asarray(True))
-    return bounded_loop(
-        lambda state: state[3], solve, first, _BOUND_PASSES, position.problem.is_unrolled
-    )[0]
+    length = length_along(-g @ leg, leg @ quadratic.product(leg), jnp.ones_like(radius))
+    cauchy = jnp.where(length < 1, box.project(x + length * leg), far)
+    predict = partial(_predict, iterate, quadratic)
+    return step_within_bounds(
+        box,
+        x,
+        iterate.free,
+        lambda free, held: quadratic.solve(g + quadratic.product(held), free, radius)[0],
+        predict,
+        fallback=Bounded(cauchy, predict(cauchy)),
+        passes=_BOUND_PASSES,
+        reversible=iterate.problem.is_unrolled,
+    )

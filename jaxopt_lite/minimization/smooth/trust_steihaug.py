@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
-from jaxopt_lite.linalg.truncated_cg import truncated_cg
 from jaxopt_lite.minimization.oracle import hessian_product
 from jaxopt_lite.minimization.smooth.hessian_free import HessianFree
-from jaxopt_lite.minimization.smooth.iteration import Position
-from jaxopt_lite.minimization.smooth.trust_region import Model, TrustRegion
+from jaxopt_lite.minimization.smooth.iterate import Iterate
+from jaxopt_lite.minimization.smooth.trust_region import Quadratic, TrustRegion
+from jaxopt_lite.steps.truncated_cg import truncated_cg
 
 
 @register("minimize")
@@ -43,28 +43,28 @@ class TrustSteihaug(HessianFree, TrustRegion):
 
     name: ClassVar[str] = "trust-steihaug"
 
-    def model(self, position: Position, memory: Array) -> Model:
+    def quadratic(self, iterate: Iterate, model: Array) -> Quadratic:
         """Return Taylor's model, as products."""
-        product = hessian_product(position.problem.request, position.point.x)
-        precondition = self.precondition(position)
+        product = hessian_product(iterate.problem.request, iterate.point.x)
+        precondition = self.precondition(iterate)
 
         def solve(gradient: Array, free: Array, radius: Array) -> tuple[Array, Array]:
             return truncated_cg(
                 lambda v: jnp.where(free, product(v), 0),
                 jnp.where(free, gradient, 0),
                 radius,
-                self.forcing_term(position, memory),
+                self.forcing_term(iterate, model),
                 lambda v: jnp.where(free, precondition(v), 0),
-                position.problem.is_unrolled,
+                iterate.problem.is_unrolled,
             )
 
-        if position.problem.settings is None:
-            return Model(product, solve, position.scale)
+        if iterate.problem.settings is None:
+            return Quadratic(product, solve, iterate.scale)
         # The preconditioner's norm is known only along the gradient, so that stands for all.
-        unit = safe_divide(position.gradient, stable_norm(position.gradient))
+        unit = safe_divide(iterate.gradient, stable_norm(iterate.gradient))
         along = safe_sqrt(unit @ precondition(unit))
-        return Model(product, solve, jnp.full_like(unit, jnp.where(along > 0, along, 1)))
+        return Quadratic(product, solve, jnp.full_like(unit, jnp.where(along > 0, along, 1)))
 
-    def first_radius(self, position: Position, model: Model) -> Array:
+    def first_radius(self, iterate: Iterate, model: Quadratic) -> Array:
         """Let the first step be as long as the start."""
-        return float(self.radius) * stable_norm(position.size / model.scale)
+        return float(self.radius) * stable_norm(iterate.size / model.scale)

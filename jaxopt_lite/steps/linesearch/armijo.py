@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.steps.linesearch.interpolation import interpolate
-from jaxopt_lite.steps.linesearch.rule import LineSearch, Search, Trial, meets_armijo
+from jaxopt_lite.steps.linesearch.rule import LineSearch, Sample, Search, meets_armijo
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Armijo(LineSearch):
     Pick it for directions that come with a good length, as Newton's does.
 
     Attributes:
-        decrease: The share of the linear prediction that a step has to gain.
+        decrease: The fraction of the linear prediction that a step has to gain.
         shrink: The factor for a step that fails. `None` interpolates a cubic.
 
     Examples:
@@ -38,7 +38,7 @@ class Armijo(LineSearch):
         if self.shrink is not None:
             require_between("shrink", self.shrink, 0, 1)
 
-    def is_sufficient(self, trial: Trial) -> Array:
+    def is_sufficient(self, trial: Sample) -> Array:
         """Apply Armijo's inequality."""
         return meets_armijo(trial, self.decrease)
 

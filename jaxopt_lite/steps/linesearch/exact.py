@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.steps.linesearch.interpolation import extrapolate, interpolate
-from jaxopt_lite.steps.linesearch.rule import LineSearch, Search, Trial, meets_armijo
+from jaxopt_lite.steps.linesearch.rule import LineSearch, Sample, Search, meets_armijo
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class ExactSearch(LineSearch):
     as conjugate gradients ending in `n` steps on a quadratic.
 
     Attributes:
-        tol: The share of the first slope that may remain. `None` is the square root of the
+        tol: The fraction of the first slope that may remain. `None` is the square root of the
             dtype's precision.
 
     Examples:
@@ -39,11 +39,11 @@ class ExactSearch(LineSearch):
         if self.tol is not None:
             require_between("tol", self.tol, 0, 1)
 
-    def is_sufficient(self, trial: Trial) -> Array:
+    def is_sufficient(self, trial: Sample) -> Array:
         """Take any point that is no higher."""
         return meets_armijo(trial, 0)
 
-    def is_level(self, search: Search, trial: Trial) -> Array:
+    def is_level(self, search: Search, trial: Sample) -> Array:
         """Say whether the slope has vanished."""
         tol = self.tol or jnp.finfo(trial.slope.dtype).eps ** 0.5
         return jnp.abs(trial.slope) <= -float(tol) * search.slope

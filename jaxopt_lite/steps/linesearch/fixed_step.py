@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.interface.settings import require_between
-from jaxopt_lite.steps.linesearch.rule import LineSearch, Search, Trial
+from jaxopt_lite.steps.linesearch.rule import LineSearch, Sample, Search
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class FixedStep(LineSearch):
         """Start at the given length."""
         return super().begin(slope)._replace(length=jnp.full_like(slope, self.length))
 
-    def is_sufficient(self, trial: Trial) -> Array:
+    def is_sufficient(self, trial: Sample) -> Array:
         """Take any finite point."""
         return jnp.isfinite(trial.change)
 

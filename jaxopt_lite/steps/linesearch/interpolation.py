@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
-from jaxopt_lite.steps.linesearch.rule import Search, Trial
+from jaxopt_lite.steps.linesearch.rule import Sample, Search
 
-# A new length keeps this share of the bracket from its ends, so that the bracket shrinks.
+# A new length keeps this fraction of the bracket from its ends, so that the bracket shrinks.
 _MARGIN = 0.1
 # Where the cubic and the parabola agree, the function is a parabola and they can be trusted.
 _AGREEMENT, _TRUSTED_MARGIN = 0.05, 1e-9
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
 
 
-def interpolate(low: Trial, high: Trial) -> Array:
+def interpolate(low: Sample, high: Sample) -> Array:
     """Return a guarded minimiser of the cubic through the ends of a bracket."""
     finite = jnp.isfinite(high.change)
     width = high.length - low.length
@@ -28,11 +28,11 @@ def interpolate(low: Trial, high: Trial) -> Array:
     )
     parabola = safe_divide(-first, 2 * (rise - first), 0.5)
     # On a steep wall the cubic alone retreats too slowly (Moré and Thuente, ACM TOMS 20, 1994).
-    share = jnp.where((rise > 0) & (cubic > parabola), (cubic + parabola) / 2, cubic)
+    fraction = jnp.where((rise > 0) & (cubic > parabola), (cubic + parabola) / 2, cubic)
     agree = jnp.abs(cubic - parabola) <= _AGREEMENT * cubic
-    margin = jnp.where(agree, _TRUSTED_MARGIN, _MARGIN).astype(share.dtype)
-    share = jnp.clip(share, margin, 1 - margin)
-    return low.length + width * jnp.where(finite & jnp.isfinite(share), share, _MARGIN)
+    margin = jnp.where(agree, _TRUSTED_MARGIN, _MARGIN).astype(fraction.dtype)
+    fraction = jnp.clip(fraction, margin, 1 - margin)
+    return low.length + width * jnp.where(finite & jnp.isfinite(fraction), fraction, _MARGIN)
 
 
 def extrapolate(search: Search) -> Array:

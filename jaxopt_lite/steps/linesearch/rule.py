@@ -13,7 +13,7 @@ MAX_TRIALS = 60
 """Enough for halving to cross the digits of a float64."""
 
 
-class Trial(NamedTuple):
+class Sample(NamedTuple):
     """What a step of some length along the path gave.
 
     Attributes:
@@ -45,8 +45,8 @@ class Search(NamedTuple):
 
     length: Array
     slope: Array
-    low: Trial
-    high: Trial
+    low: Sample
+    high: Sample
     trials: Array
     descents: Array
 
@@ -71,24 +71,24 @@ class LineSearch(ABC):
     patience: ClassVar[int] = 12
 
     @abstractmethod
-    def is_sufficient(self, trial: Trial) -> Array:
+    def is_sufficient(self, trial: Sample) -> Array:
         """Say whether the objective fell enough."""
 
     @abstractmethod
     def next_length(self, search: Search) -> Array:
         """Return a length beyond `search.low` and, once bracketed, short of `search.high`."""
 
-    def is_level(self, search: Search, trial: Trial) -> Array:
+    def is_level(self, search: Search, trial: Sample) -> Array:
         """Say whether the slope has flattened enough."""
         return jnp.asarray(True)
 
     def begin(self, slope: Array) -> Search:
         """Start along a direction."""
         zero, count = jnp.zeros_like(slope), jnp.zeros((), jnp.int32)
-        start = Trial(zero, zero, slope, zero, jnp.asarray(False))
+        start = Sample(zero, zero, slope, zero, jnp.asarray(False))
         return Search(zero + 1, slope, start, start, count, count)
 
-    def advance(self, search: Search, trial: Trial) -> tuple[Array, Search]:
+    def advance(self, search: Search, trial: Sample) -> tuple[Array, Search]:
         """Say whether to accept a trial, and return the search that goes on if not."""
         sufficient = self.is_sufficient(trial)
         settles = (search.descents >= self.patience) | (search.trials >= MAX_TRIALS)
@@ -105,6 +105,6 @@ class LineSearch(ABC):
         return accepted, search._replace(length=length)
 
 
-def meets_armijo(trial: Trial, decrease: float) -> Array:
-    """Say whether the objective fell by the share `decrease` of the linear prediction."""
+def meets_armijo(trial: Sample, decrease: float) -> Array:
+    """Say whether the objective fell by the fraction `decrease` of the linear prediction."""
     return trial.change <= decrease * jnp.minimum(trial.linear, 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.steps.linesearch.interpolation import extrapolate, interpolate
-from jaxopt_lite.steps.linesearch.rule import LineSearch, Search, Trial
+from jaxopt_lite.steps.linesearch.rule import LineSearch, Sample, Search
 from jaxopt_lite.steps.linesearch.wolfe import Wolfe
 
 
@@ -19,8 +19,8 @@ class StrongWolfe(Wolfe):
     bent the path, its lowest point may be a corner, and any upward slope is accepted.
 
     Attributes:
-        decrease: The share of the linear prediction that a step has to gain.
-        curvature: The share of the first slope that may remain.
+        decrease: The fraction of the linear prediction that a step has to gain.
+        curvature: The fraction of the first slope that may remain.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -34,7 +34,7 @@ class StrongWolfe(Wolfe):
 
     patience: ClassVar[int] = LineSearch.patience
 
-    def is_level(self, search: Search, trial: Trial) -> Array:
+    def is_level(self, search: Search, trial: Sample) -> Array:
         """Bound the slope on both sides."""
         limit = -self.curvature * search.slope
         return (trial.slope >= -limit) & ((trial.slope <= limit) | trial.bent)

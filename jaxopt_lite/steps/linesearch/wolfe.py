@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.interface.settings import require_between
-from jaxopt_lite.steps.linesearch.rule import LineSearch, Search, Trial, meets_armijo
+from jaxopt_lite.steps.linesearch.rule import LineSearch, Sample, Search, meets_armijo
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Wolfe(LineSearch):
     objective has kinks, across which no slope is small.
 
     Attributes:
-        decrease: The share of the linear prediction that a step has to gain.
-        curvature: The share of the first slope that may remain.
+        decrease: The fraction of the linear prediction that a step has to gain.
+        curvature: The fraction of the first slope that may remain.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -40,11 +40,11 @@ class Wolfe(LineSearch):
         require_between("decrease", self.decrease, 0, 1)
         require_between("curvature", self.curvature, self.decrease, 1)
 
-    def is_sufficient(self, trial: Trial) -> Array:
+    def is_sufficient(self, trial: Sample) -> Array:
         """Apply Armijo's inequality."""
         return meets_armijo(trial, self.decrease)
 
-    def is_level(self, search: Search, trial: Trial) -> Array:
+    def is_level(self, search: Search, trial: Sample) -> Array:
         """Apply Wolfe's inequality."""
         return trial.slope >= self.curvature * search.slope
 

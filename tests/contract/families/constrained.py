@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxopt_lite as jl
 from jaxopt_lite.core.registry import METHODS
-from jaxopt_lite.minimization.constrained.iteration import ConstrainedMethod
+from jaxopt_lite.minimization.constrained.method import ConstrainedMethod
 from tests.contract.harness import Family
 
 OURS = {name: m for name, m in METHODS["minimize"].items() if issubclass(m, ConstrainedMethod)}

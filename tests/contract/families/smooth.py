@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import jaxopt_lite as jl
 from jaxopt_lite.core.registry import METHODS
-from jaxopt_lite.minimization.smooth.iteration import SmoothMethod
+from jaxopt_lite.minimization.smooth.method import SmoothMethod
 from tests.contract.harness import Family
 
 SMOOTH = {name: m for name, m in METHODS["minimize"].items() if issubclass(m, SmoothMethod)}

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
-from jaxopt_lite.linalg.truncated_cg import truncated_cg
 from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Quadratic
 from jaxopt_lite.minimization.derivative_free.scene import ROUNDINGS, Scene, extent, hits
+from jaxopt_lite.steps.truncated_cg import truncated_cg
 from jaxopt_lite.tracing.control import bounded_loop
 
 _RESIDUAL = 1e-3  # of the model's gradient, at which conjugate gradients stop

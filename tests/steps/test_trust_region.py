@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-from jaxopt_lite.linalg.truncated_cg import truncated_cg
-from jaxopt_lite.linalg.trust_subproblem import cauchy_step, dogleg_step, exact_step
+from jaxopt_lite.steps.truncated_cg import truncated_cg
+from jaxopt_lite.steps.trust_region import cauchy_step, dogleg_step, exact_step
 
 
 def models(n):

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
-from jaxopt_lite.linalg.trust_subproblem import to_boundary
+from jaxopt_lite.steps.trust_region import to_boundary
 from jaxopt_lite.tracing.control import bounded_loop
 
 # Rounding makes an ill-conditioned system take several times its size in iterations.

@@ -1,19 +1,44 @@
-"""Minimisers of the model `g's + s'Hs / 2` within `|s| <= radius`, for a dense `H`."""
+"""The trust region: the gain ratio, the radius, and steps for `g's + s'Hs / 2`, `|s| <= radius`.
 
+Nocedal and Wright, Numerical Optimization, 2006, chapter 4.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.linalg.definite import factor_definite, is_unused, regularized
+from jaxopt_lite.linalg.cholesky import factor_definite, is_unused, regularized
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
-from jaxopt_lite.tracing.control import bounded_loop
+from jaxopt_lite.tracing.control import all_finite, bounded_loop
 
-# The exact step may miss the radius, or the least value of the model, by about this share.
+ACCEPTABLE, POOR, GOOD = 1e-4, 0.1, 0.5
+"""The gain ratios that keep a step, keep the radius, and let it grow: MINPACK's `hybrj`."""
+
+# The exact step may miss the radius, or the least value of the model, by about this fraction.
 _ACCURACY = 0.01
 _MAX_FACTORIZATIONS = 40
 _GOLDEN_ANGLE = 2.399963  # its multiples never repeat, so no eigenvector is likely to be missed
+
+
+def gain_ratio(actual: Array, predicted: Array, noise: Array | float = 0.0) -> Array:
+    """Return `(actual + noise) / (predicted + noise)` for two reductions, within `[-1, 2]`.
+
+    The ratio tends to 1 where both are rounding (Conn, Gould and Toint, Trust-Region Methods,
+    2000, section 17.4.2). It is -1 for a trial that is not finite, or that promised nothing.
+    """
+    actual, predicted = actual + noise, predicted + noise
+    usable = (predicted > 0) & (actual > -predicted)
+    ratio = jnp.where(usable, actual, -1) / jnp.where(usable, predicted, 1)
+    return jnp.minimum(ratio, 2)
+
+
+def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
+    """Return the radius after a step: twice its length if good, half if poor, a quarter if -1."""
+    grown = jnp.where(ratio > GOOD, jnp.fmax(radius, 2 * length), radius)
+    return jnp.where(ratio < POOR, jnp.fmin(length, radius) / jnp.where(ratio > -1, 2, 4), grown)
 
 
 def to_boundary(along: Array, slack: Array) -> Array:
@@ -38,15 +63,27 @@ def length_along(descent: Array, curvature: Array, limit: Array) -> Array:
     return jnp.where(inside, descent / jnp.where(inside, curvature, 1), limit)
 
 
+def dogleg(cauchy: Array, newton: Array, radius: Array) -> Array:
+    """Go from the Cauchy point toward Newton's, as far as the radius allows. Equation (4.16)."""
+    leg = jnp.where(all_finite(newton), newton - cauchy, 0)
+    direction, inside = _unit(leg), stable_norm(newton) <= radius
+    radius = jnp.where(inside, 1, radius)  # it may be huge, and its square is not needed then
+    start = safe_divide(cauchy, radius)
+    room = radius * to_boundary(start @ direction, jnp.maximum(1 - start @ start, 0))
+    return jnp.where(inside, newton, cauchy + jnp.minimum(stable_norm(leg), room) * direction)
+
+
 def dogleg_step(hessian: Array, gradient: Array, radius: Array) -> Array:
-    """Follow the path from the Cauchy point to Newton's, which needs a definite Hessian."""
+    """Return the dogleg step, or the Cauchy point if the Hessian is not definite."""
     cauchy = cauchy_step(hessian, gradient, radius)
     definite = factor_definite(regularized(hessian, gradient))
-    leg = jnp.where(definite.holds, -definite.solve(gradient) - cauchy, 0)
-    length = stable_norm(leg)
-    unit = safe_divide(leg, length)
-    room = to_boundary(cauchy @ unit, jnp.maximum(radius**2 - cauchy @ cauchy, 0))
-    return cauchy + jnp.minimum(length, room) * unit
+    return dogleg(cauchy, jnp.where(definite.holds, -definite.solve(gradient), cauchy), radius)
+
+
+def least_squares_cauchy(image: Callable[[Array], Array], gradient: Array, radius: Array) -> Array:
+    """Return the Cauchy point for `H = J'J`, where `image(v)` is as long as `J v`."""
+    unit = _unit(gradient)
+    return -unit * length_along(stable_norm(gradient), jnp.sum(image(unit) ** 2), radius)
 
 
 class _Secular(NamedTuple):

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.linalg.cholesky import product
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.probing import row_norms
-from jaxopt_lite.linalg.saddle_point import product
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.tracing.control import all_finite
 from jaxopt_lite.tracing.manual_axes import varying
 
 
-class Model(NamedTuple):
+class Point(NamedTuple):
     """A point with its multipliers `y`. A matrix-free problem has `None` for the matrices.
 
     Attributes:
@@ -34,8 +34,8 @@ class Model(NamedTuple):
     hessian: Any
 
     @classmethod
-    def blank(cls, problem: Constrained, x: Array) -> "Model":
-        """Return a model that knows only `x`."""
+    def blank(cls, problem: Constrained, x: Array) -> "Point":
+        """Return a point that knows only `x`."""
         n, m, zeros = x.size, problem.rows, partial(jnp.zeros, dtype=x.dtype)
         matrices = (None, None) if problem.matrix_free else (zeros((m, n)), zeros((n, n)))
         return cls(x, zeros(m), zeros(()), zeros(()), zeros(n), zeros(m), *matrices)
@@ -43,8 +43,8 @@ class Model(NamedTuple):
 
 def evaluate(
     problem: Constrained, x: Array, emphasis: Array, multipliers: Callable[[Array], Array]
-) -> tuple[Model, Array]:
-    """Return the model at `x` and whether it is finite. `multipliers` gives `y` from `c(x)`."""
+) -> tuple[Point, Array]:
+    """Return the point at `x` and whether it is finite. `multipliers` gives `y` from `c(x)`."""
     forward, reverse = problem.modes
     jacobian_of: Any = jax.jacfwd if forward else jax.jacrev
 
@@ -60,8 +60,8 @@ def evaluate(
         value, gradient = jax.value_and_grad(problem.request.objective)(x)
         constraints, pull = jax.vjp(problem.constraints, x)
         y = multipliers(constraints)
-        model = Model(x, y, emphasis, value, gradient, constraints, None, None)
-        return model, all_finite((model, pull(varying(jnp.ones_like(y)))))
+        point = Point(x, y, emphasis, value, gradient, constraints, None, None)
+        return point, all_finite((point, pull(varying(jnp.ones_like(y)))))
     if problem.second_order and forward and reverse:
         (gradient, jacobian, hessian), (value, constraints) = jax.jacfwd(with_slope, has_aux=True)(
             x
@@ -75,8 +75,8 @@ def evaluate(
             hessian = jacobian_of(jacobian_of(partial(_lagrangian, problem, emphasis, y)))(x)
     # Infinite curvature, as of `x**1.5` at 0, does not make the point a bad one.
     hessian = lax.stop_gradient(_or_zero(hessian))
-    model = Model(x, y, emphasis, value, gradient, constraints, jacobian, hessian)
-    return model, all_finite(model[:-1])
+    point = Point(x, y, emphasis, value, gradient, constraints, jacobian, hessian)
+    return point, all_finite(point[:-1])
 
 
 class Products(NamedTuple):
@@ -93,15 +93,15 @@ class Products(NamedTuple):
     curve_size: Operator
 
     @classmethod
-    def of(cls, problem: Constrained, model: Model) -> "Products":
-        """Return the products at the model's point."""
+    def of(cls, problem: Constrained, point: Point) -> "Products":
+        """Return the products at a point."""
         if not problem.matrix_free:
-            matrices = (model.jacobian, model.jacobian.T, model.hessian)
+            matrices = (point.jacobian, point.jacobian.T, point.hessian)
             return cls(*(partial(product, a) for a in (*matrices, *map(jnp.abs, matrices))))
-        pull = jax.vjp(problem.constraints, model.x)[1]
-        push = jax.vjp(pull, varying(model.y))[1]
-        slope = jax.grad(partial(_lagrangian, problem, model.emphasis, model.y))
-        curve = jax.vjp(slope, model.x)[1]
+        pull = jax.vjp(problem.constraints, point.x)[1]
+        push = jax.vjp(pull, varying(point.y))[1]
+        slope = jax.grad(partial(_lagrangian, problem, point.emphasis, point.y))
+        curve = jax.vjp(slope, point.x)[1]
         exact: tuple[Operator, ...] = (
             lambda v: push((varying(v),))[0],
             lambda v: pull(varying(v))[0],

@@ -1,0 +1,75 @@
+"""When a fit has converged.
+
+With `J = QR` in the variables that no bound holds, the Gauss-Newton step would change the residuals
+by `|Q'r|`. The test is on the relative offset of Bates and Watts (Technometrics 23, 1981):
+
+    optimality = (|Q'r| - |e|) / |r| <= tol
+
+`e` bounds the rounding error of `r`, and counts once progress has settled. Unlike a small gradient,
+a small offset means accurate parameters however ill-conditioned the problem is.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision, reference_size
+from jaxopt_lite.fitting.iterate import Iterate
+from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.tracing.control import when
+
+
+def optimality(
+    iterate: Iterate, first_length: Array, settled: Array, tol: Array
+) -> tuple[Array, Array]:
+    """Return the number to compare with `tol`, and the bound `|e| / |r|` that it allows for."""
+    problem, point = lax.stop_gradient((iterate.problem, iterate.point))
+    influence = 1 if point.influence is None else jnp.where(point.influence > 0, point.influence, 1)
+
+    def beyond_rounding() -> tuple[Array, Array]:
+        rounding = when(  # the Jacobian and the data do not show cancellation inside the function
+            iterate.offset - point.rounding > tol * influence,
+            lambda: safe_divide(problem.rounding_error(point.x), point.length) + precision(tol),
+            point.rounding,
+        )
+        error = jnp.clip(iterate.offset - rounding, 0, _unbracketed_offset(iterate, tol))
+        # A bound of first order holds only while eps cond(J) is small.
+        holds = ROUNDINGS * precision(tol) * point.condition() < 1
+        return jnp.where(holds, error, iterate.offset), rounding
+
+    error, rounding = when(settled, beyond_rounding, (iterate.offset, point.rounding))
+    blind = is_flat(iterate) | (point.is_singular & _has_drifted(iterate, first_length))
+    return jnp.where(blind, 1, error / influence), rounding
+
+
+def _unbracketed_offset(iterate: Iterate, tol: Array) -> Array:
+    """Return the offset without the entries of `Q'r` that changed sign over a negligible step.
+
+    At a minimum where `J` is singular, as that of `(x^2 + 1)^2`, an entry does not vanish but
+    jumps through 0. On a plateau or down an endless valley it keeps its sign.
+    """
+    (origin, predicted, _), trial = iterate.move.trial.change, iterate.move.trial.point
+    before, after = (end.projections(iterate.tested) for end in (origin, trial))
+    negligible = abs(predicted) <= tol**2 + ROUNDINGS * precision(tol)
+    negligible &= abs(origin.reduction(trial)) <= origin.cost_noise
+    bracketed = negligible & (before * after < 0)
+    rest = norm(jnp.where(bracketed, 0, jnp.where(iterate.move.accepted, after, before)))
+    return jnp.where(jnp.any(bracketed), jnp.minimum(rest, iterate.offset), iterate.offset)
+
+
+def _has_drifted(iterate: Iterate, first_length: Array) -> Array:
+    """Say whether a singular `J` may be that of an endless valley, and not of a minimum.
+
+    Down such a valley the variables move `A` times further than the first residuals call for, and
+    their effects cancel. Its slope falls as `1 / A^2` and the rounding error grows as `eps A`, so
+    the dtype loses it near `A = eps^(-1/3)`. The limit is short of that.
+    """
+    point = iterate.point
+    travelled = jnp.max(point.columns * reference_size(point.x, iterate.problem.start))
+    return travelled > precision(travelled) ** -0.2 * first_length
+
+
+def is_flat(iterate: Iterate) -> Array:
+    """Say whether no variable has any effect: the gradient is 0, but it shows nothing."""
+    point, box = iterate.point, iterate.problem.box
+    flat = jnp.all(point.columns == 0) & (point.misfit > 0)
+    return flat if box is None else flat & jnp.any(box.lower < box.upper)

@@ -1,0 +1,99 @@
+"""What follows when a method is stuck: a restart where it is feasible, and else restoration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
+from jaxopt_lite.minimization.constrained.iterate import Iterate
+from jaxopt_lite.minimization.constrained.point import Point
+from jaxopt_lite.minimization.constrained.restoration import Restoration
+from jaxopt_lite.tracing.control import all_finite, select, when
+
+_MAX_RESTARTS = 2  # from a feasible point
+_MAX_ATTEMPTS = 30  # restarts and restorations in all
+_MAX_STANDSTILL = 12  # iterations in a row that move `x` by no more than rounding
+_MAX_SHRINKAGE = 100.0  # of `x`, past which the weights and barriers of the start are set anew
+_JITTER = 1000  # roundings of `x` that are no progress at an infeasible point
+
+
+class Recovery(NamedTuple):
+    """The next point `(x, y)` if it is not the method's, and what tells a hopeless solve.
+
+    Attributes:
+        fresh: Whether that point is taken on trust, as a start is.
+        restoring: Whether it is one of the restoration.
+        attempts: The restarts and restorations so far.
+        restarts: Those from a feasible point.
+        standstill: The iterations in a row that moved `x` by no more than rounding.
+        was_feasible: Whether any iterate was, which rules out `INFEASIBLE`.
+        first_value: The objective at the start.
+    """
+
+    x: Array
+    y: Array
+    fresh: Array
+    restoring: Array
+    restoration: Restoration
+    attempts: Array
+    restarts: Array
+    standstill: Array
+    was_feasible: Array
+    first_value: Array
+
+    @classmethod
+    def start(cls, point: Point, y: Array) -> "Recovery":
+        """Ask for the start."""
+        no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        return cls(point.x, y, ~no, no, Restoration.blank(point), zero, zero, zero, no, point.value)
+
+    @property
+    def is_spent(self) -> Array:
+        """Whether further attempts are not worth their cost."""
+        return (self.restarts > _MAX_RESTARTS) | (self.attempts > _MAX_ATTEMPTS)
+
+    def after(
+        self,
+        iterate: Iterate,
+        stuck: Array,
+        complete: Array,
+        first: Array,
+        entry: Callable[..., Array],
+    ) -> tuple["Recovery", Array, Array]:
+        """Return the state after a step, whether the method is stuck, and if restoration is."""
+        # At an infeasible point the multipliers explode, and amplify the rounding of the steps.
+        roundings = jnp.where(iterate.is_feasible, SUM_ROUNDINGS, _JITTER)
+        s = iterate.point.x - iterate.last.origin.point.x
+        standstill = self.standstill + complete
+        standstill = jnp.where(self.fresh | ~iterate.is_negligible(s, roundings), 0, standstill)
+        stuck = (stuck | (standstill >= _MAX_STANDSTILL)) & ~self.restoring
+        counted = self._replace(
+            attempts=self.attempts + stuck,
+            restarts=self.restarts + (stuck & iterate.is_feasible),
+            standstill=standstill,
+            was_feasible=self.was_feasible | (iterate.errors.feasibility <= iterate.tol),
+            first_value=jnp.where(first, iterate.point.value, self.first_value),
+        )
+        outdated = iterate.scaling.extent > _MAX_SHRINKAGE * iterate.extent
+
+        def steer() -> tuple[Recovery, Array]:
+            going, x, trusted, failed = self.restoration.propose(iterate, iterate.move.accepted)
+            restored = self.restoring & self.restoration.is_done(iterate)
+            resume = iterate.is_feasible | outdated | restored
+            distance = jnp.minimum(iterate.infeasibility(iterate.point.constraints), 1)
+            x = jnp.where(self.restoring & all_finite(x), x, iterate.live.x)
+            begun = select(resume, self.restoration, self.restoration.begin(iterate))
+            return counted._replace(
+                x=jnp.where(resume, entry(iterate.problem, iterate.live.x, distance), x),
+                y=jnp.where(self.restoring, 0, iterate.live.y),
+                fresh=resume | stuck | trusted,
+                restoring=~resume,
+                restoration=select(self.restoring, going, begun),
+            ), self.restoring & failed & ~resume
+
+        no = jnp.asarray(False)
+        onward = counted._replace(fresh=no, restoring=no)
+        recovery, hopeless = when(self.restoring | stuck | outdated, steer, (onward, no))
+        return recovery, stuck, hopeless

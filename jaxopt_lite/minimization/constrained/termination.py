@@ -1,0 +1,154 @@
+"""How far a point is from meeting the KKT conditions, whatever the units and the origin.
+
+Each residual, less its rounding error, is compared with the terms that it is a sum of:
+
+    stationarity     |g + J'y|_i  <= tol (forces_i + |H| h)
+    feasibility      violation_j  <= tol |J_j| h
+    complementarity  slack_j      <= tol |J_j| h,  or  y_j |J_j| <= tol forces
+
+for the lengths `h = min(|x| / 100, |x - x0| / 10)`. The forces are `|g| + |J|'|y| / 100`, but no more
+than 100 times those of the inequalities and bounds: a multiple of an equality, added to the
+objective, changes `g` and that row's `y` at will.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.minimization.constrained.iterate import Iterate
+from jaxopt_lite.minimization.constrained.problem import Active
+from jaxopt_lite.tracing.control import select
+
+# Terms that stem from moving `x` or `y` count this much: ill-conditioning amplifies their effect.
+_INDIRECT = 0.01
+
+# Dependent rows admit multipliers of any size that cancel, beside which any residual is small. So
+# their terms count for no more than this many of the objective's typical changes.
+_CREDIBLE = 3.0
+
+# A variable whose terms all vanish is measured against this fraction of the others'.
+_BACKGROUND = 1e-3
+
+# A variable that tends to 0 keeps this power of the precision, times its largest size, as a size.
+_FLOOR = 0.4
+
+# A violation is also held to `tol` in the user's own units, down to this many roundings.
+_ABSOLUTE_ROUNDINGS = 64
+
+
+class Errors(NamedTuple):
+    """Relative errors in the KKT conditions, and the active set and multipliers behind them."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    active: Active
+    y: Array
+
+    @property
+    def worst(self) -> Array:
+        """The result's `optimality`."""
+        return jnp.maximum(jnp.maximum(self.stationarity, self.feasibility), self.complementarity)
+
+
+def kkt_errors(iterate: Iterate, tol: Array) -> tuple[Errors, Errors]:
+    """Return the errors of a point and its multipliers, strictly and leniently.
+
+    The lenient ones are for an iteration that has settled. They take each variable to be as large
+    as it has been, since `exp(x) - 1` rounds far worse near 0 than its derivatives show.
+    """
+    recent, unset = iterate.scaling.recent, iterate.problem.request.x0 == 0
+    span = jnp.maximum(recent, jnp.where(unset, jnp.minimum(recent.max(), 1), 0))
+    x, tol = iterate.point.x, lax.stop_gradient(tol)
+    way = jnp.abs(lax.stop_gradient(iterate.problem.request.travelled(x)))
+    # Far from the origin, all of `x` is no length that the problem has.
+    spans = jnp.stack([precision(tol) ** _FLOOR * span, SUM_ROUNDINGS * span])
+    sizes = jnp.abs(x)[None, :] + spans
+    lengths = jnp.minimum(_INDIRECT * sizes, way[None, :] / 10)
+    spacings = precision(tol) * jnp.stack([jnp.abs(x), 2 * jnp.maximum(jnp.abs(x), span)])
+    both = jax.vmap(lambda *a: _errors(iterate, tol, *a))(sizes, lengths, spacings)
+    return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1], both)
+
+
+def _errors(iterate: Iterate, tol: Array, size: Array, h: Array, spacing: Array) -> Errors:
+    """Return the errors for variables of this `size`, which may be off by `spacing`."""
+    point, products, problem, box = iterate.point, iterate.products, iterate.problem, iterate.box
+    eps, g = precision(tol), jnp.abs(point.gradient)
+    slope = point.gradient + products.pull(point.y)
+    credible = safe_divide(_CREDIBLE * iterate.scaling.objective, size, jnp.inf)
+    forces = g + jnp.minimum(_INDIRECT * products.pull_size(jnp.abs(point.y)), credible)
+    # Multipliers that cancel also stiffen the Hessian at will.
+    pulls = _INDIRECT * jnp.max(products.pull_size(jnp.abs(point.y)) * size)
+    trust = jnp.minimum(safe_divide(jnp.max(g * size), pulls, 1), 1)
+    noise = SUM_ROUNDINGS * eps * (g + (forces - g) / _INDIRECT)
+    noise += trust * products.curve_size(spacing)
+    residual = jnp.maximum(jnp.abs(slope) - noise, 0)
+
+    longest = jnp.maximum(size.max(), eps**_FLOOR * iterate.scaling.largest)
+
+    def with_background(terms: Array, others: Array) -> Array:
+        return terms + _BACKGROUND * safe_divide(jnp.max(others * size), longest)
+
+    curvature, one_sided = (
+        trust * products.curve_size(h),
+        products.pull_size(abs(point.y) * ~problem.equal),
+    )
+    invariant = with_background(one_sided, one_sided + residual + curvature) / _INDIRECT
+    forces = jnp.minimum(with_background(forces, forces + curvature), invariant)
+    terms = forces + curvature
+    force = _fraction(residual, terms)
+    # What pushes a variable against a bound that it has reached is that bound's multiplier.
+    room = box.room(point.x, slope)
+    gap = _fraction(jnp.maximum(room - 2 * spacing, 0), h)
+    distance = jnp.where(jnp.isfinite(room), gap, jnp.inf)
+
+    rows, row_noise = products.push_size(h), products.push_size(spacing)
+    absolute = jnp.maximum(1, _ABSOLUTE_ROUNDINGS * row_noise / jnp.maximum(tol, eps))
+    excess = jnp.maximum(jnp.abs(problem.excess(point.constraints)) - row_noise, 0)
+    violation = _fraction(excess, jnp.minimum(rows, absolute))
+    slack = jnp.maximum(jnp.abs(point.constraints) - 2 * row_noise, 0)
+    pull = jnp.abs(point.y) * products.push_size(
+        safe_divide(1, terms + noise / jnp.maximum(tol, eps))
+    )
+    # Deep inside a curved inequality its gradient vanishes, so that a large multiplier pulls
+    # nothing. Yet it stiffens the Hessian, beside which any gradient would be small.
+    product = jnp.abs(point.y) * slack
+    duality_gap = _fraction(product, forces @ h + jnp.sqrt(product) * jnp.sqrt(curvature @ h))
+    effect, slack = jnp.maximum(pull, duality_gap), _fraction(slack, rows)
+    loose = jnp.where(problem.equal, 0, jnp.where(point.y < 0, pull, jnp.minimum(slack, effect)))
+
+    # A multiplier that cannot be told from zero makes its constraint count as slack.
+    weak = jnp.clip(tol, eps**0.5, 1e-2) ** 0.75
+    held = (force > jnp.maximum(distance, weak)) | (box.lower == box.upper)
+    strength = jnp.abs(point.y) * products.push_size(safe_divide(1, terms + noise / weak))
+    binding = (point.y > 0) & (strength > jnp.maximum(slack, weak))
+    active = Active(problem.equal | binding, held & (slope >= 0), held & (slope < 0))
+    stationarity, feasibility, complementarity = map(
+        jnp.max, (jnp.minimum(force, distance), violation, loose)
+    )
+    errors = Errors(stationarity, feasibility, complementarity, active, iterate.live.y)
+    # Without a gradient, as in a search for a feasible point, zero multipliers are exact.
+    zero = jnp.zeros_like(tol)
+    none = Active(jnp.asarray(problem.equal), box.lower == box.upper, jnp.zeros_like(held))
+    trivial = Errors(zero, errors.feasibility, zero, none, jnp.zeros_like(point.y))
+    return select(jnp.all(g == 0) & (errors.feasibility <= tol), trivial, errors)
+
+
+def is_adrift(iterate: Iterate, first_value: Array, tol: Array) -> Array:
+    """Say whether `x` has wandered so far that a test relative to it resolves nothing.
+
+    Its tolerance then exceeds the whole start, and spans a change of the objective larger than any
+    value seen. Far out on a periodic function, every point would pass.
+    """
+    point, start = iterate.point, jnp.max(jnp.abs(iterate.problem.request.x0), initial=1)
+    allowed = _INDIRECT * tol * jnp.abs(point.x)
+    change = jnp.sum(jnp.abs(point.gradient) * allowed)
+    return (allowed.max() > start) & (change > jnp.abs(point.value) + jnp.abs(first_value))
+
+
+def _fraction(part: Array, rest: Array) -> Array:
+    return safe_divide(part, part + rest)

@@ -1,0 +1,81 @@
+"""When a point is a root.
+
+Each residual has to satisfy
+
+    |F_i| <= tol |J_i| min(|x|, |x - x0|) + e_i
+
+So it is judged beside its own terms: not beside its value at the start, which may be huge, nor
+beside 1. `e_i` is a running bound on its rounding error, that of `x` included.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision, reference_size
+from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.linalg.norms import stable_norm
+from jaxopt_lite.linalg.probing import signed
+from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.tracing.rounding import rounding_error
+
+# With nothing left to try, a variable that has shrunk to this fraction is tried at zero.
+_LAST_SHRINKAGE = 1e-2
+
+
+def tolerated_error(problem: Equations, x: Array, tol: Array) -> Array:
+    """Return by how much each variable may be off."""
+    return tol * reference_size(x, problem.x0) + precision(x) * jnp.abs(x)
+
+
+def as_optimality(ratio: Array, tol: Array) -> Array:
+    """Return a number that is at most `tol` if a ratio is at most 1, even for `tol = 0`."""
+    return ratio * jnp.where(ratio <= 1, tol, jnp.maximum(tol, precision(tol)))
+
+
+def backward_error(problem: Equations, x: Array, tol: Array, stuck: Array) -> tuple[Array, Array]:
+    """Return the largest ratio of a residual to what the test allows it, and their norm."""
+    problem, x, tol = lax.stop_gradient((problem, x, tol))
+
+    def allowed(error: Array) -> Array:
+        # The bound is doubled, since a library function may be off by a whole last place.
+        bound = rounding_error(problem.function, problem.unravel(x), problem.unravel(error / 2))
+        return 2 * ravel(bound, x.dtype)
+
+    error = tolerated_error(problem, x, tol)
+    limits = allowed(error)
+    if problem.restart is not None and x.size > problem.restart:
+        # GMRES cannot resolve the tail of a solution that decays by many orders. Once it is
+        # stuck, an equation passes if both it and its variables are rounding beside others.
+        shared = allowed(jnp.maximum(tol, ROUNDINGS * precision(x)) * _field_sizes(problem, x))
+        limits = jnp.maximum(limits, jnp.where(stuck, jnp.minimum(shared, limits.max()), 0))
+
+    # Beside a pole the slope would explain any residual. But there it falls on every side.
+    points = jnp.stack([x, problem.project(x + ROUNDINGS * error * signed(x))])
+    residuals, beside = lax.map(lambda x: problem.residuals(x, problem.values(x)), points)
+    misfit = stable_norm(residuals)
+    at_pole = stable_norm(beside) < misfit / 4
+    ratio = jnp.max(jnp.where(residuals == 0, 0, jnp.abs(residuals) / limits))
+    return jnp.where(at_pole | ~jnp.isfinite(ratio), 1 / precision(x), ratio), misfit
+
+
+def vanishing(x: Array, newton: Array, largest: Array, tol: Array, stuck: Array) -> Array:
+    """Mark the variables that seem bound for zero, where no relative accuracy can be reached."""
+    shrinkage = jnp.where(stuck, _LAST_SHRINKAGE, precision(x) ** 0.6)
+    return (jnp.abs(x) < shrinkage * largest) & ~(jnp.abs(newton) <= tol * jnp.abs(x))
+
+
+def has_underflowed(before: Array, after: Array, slopes: Array) -> Array:
+    """Say whether residuals reached zero only by leaving the dtype's range, as `exp(x)` does."""
+    faint = jnp.abs(before) < jnp.finfo(before.dtype).tiny ** 0.5
+    return jnp.any((before != 0) & (after == 0) & (slopes == 0) & (faint | jnp.all(after == 0)))
+
+
+def _field_sizes(problem: Equations, x: Array) -> Array:
+    """Return the largest entry of each variable's array, unless its start says it is smaller."""
+
+    def spread(leaf: Array) -> Array:
+        return jnp.full_like(leaf, jnp.abs(leaf).max(initial=0))
+
+    largest = ravel(jax.tree.map(spread, problem.unravel(x)), x.dtype)
+    return jnp.where(problem.x0 == 0, largest, jnp.minimum(largest, jnp.abs(problem.x0)))
