@@ -1,4 +1,4 @@
-"""An interior-point iteration for linear and quadratic programs, and its exact finish."""
+"""An interior-point iteration for linear and quadratic programs, and the polishing of its result."""
 
 from typing import NamedTuple
 
@@ -22,16 +22,16 @@ class Path(NamedTuple):
 
     Attributes:
         active: The inequalities that the last step was closing.
-        tried: Whether the finish has failed on those.
-        finishing: Whether the next step solves for the `active` rows instead of moving.
-        retrying: Whether that finish is a second try, on the rows that the first one showed.
+        tried: Whether the polishing has failed on those.
+        polishing: Whether the next step solves for the `active` rows instead of moving.
+        retrying: Whether that polishing is a second try, on the rows that the first one showed.
         idle: The number of iterations that achieved nothing.
     """
 
     iterate: Iterate
     active: Array
     tried: Array
-    finishing: Array
+    polishing: Array
     retrying: Array
     idle: Array
 
@@ -74,7 +74,7 @@ class _Newton(NamedTuple):
 
 
 def begin(problem: QuadraticProblem) -> Path:
-    """Start on the central path. With a warm start or no inequality, try the finish first."""
+    """Start on the central path. With a warm start or no inequality, try the polishing first."""
     form, no = problem.form, jnp.asarray(False)
     iterate, idle = Iterate.central(form), jnp.zeros((), jnp.int32)
     if problem.barrier is not None:
@@ -91,13 +91,13 @@ def advance(
 
     Both take one factorization, so lanes of a batch that do either share the code.
     """
-    form, barrier, at, finishing = problem.form, problem.barrier, path.iterate, path.finishing
+    form, barrier, at, polishing = problem.form, problem.barrier, path.iterate, path.polishing
     eps = jnp.finfo(problem.dtype).eps
-    used = form.equal | jnp.where(finishing, path.active, form.unequal)
-    weights = jnp.where(form.unequal & ~finishing, at.s / jnp.where(form.unequal, at.z, 1), 0)
-    # An optimal face makes the finish singular. A larger shift holds it near the path's end.
+    used = form.equal | jnp.where(polishing, path.active, form.unequal)
+    weights = jnp.where(form.unequal & ~polishing, at.s / jnp.where(form.unequal, at.z, 1), 0)
+    # An optimal face makes the polishing singular. A larger shift holds it near the path's end.
     solve = kkt.refined(
-        form, weights, used, jnp.where(finishing, eps**0.55, kkt.least_shift(problem.dtype))
+        form, weights, used, jnp.where(polishing, eps**0.55, kkt.least_shift(problem.dtype))
     )
 
     origin = Point(at.x / at.tau, at.z / at.tau)
@@ -106,18 +106,18 @@ def advance(
     origin = origin._replace(z=jnp.where(used, origin.z, 0))
 
     def residuals(point: Point) -> Point:
-        """Return the residuals of the embedding, or in the finish those of the active rows."""
+        """Return the residuals of the embedding, or in the polishing those of the active rows."""
         exact = Iterate(*point, 0 * at.s, jnp.ones_like(at.tau), at.kappa)
-        rx, rz = select(finishing, exact, at).residuals(form)
+        rx, rz = select(polishing, exact, at).residuals(form)
         return Point(rx, jnp.where(used, rz, 0))
 
     equations = Linearization.of(form, at, residuals(origin))
-    products = jnp.where(finishing, 0, at.products())
+    products = jnp.where(polishing, 0, at.products())
     affine = solve(equations.rhs(1, products))
     end = Point(origin.x + affine.x, origin.z + affine.z)
     if barrier is None:
-        # The finish needs no response. It uses that solve to undo the rounding of its long step.
-        response = solve(select(finishing, residuals(end), equations.pull))
+        # The polishing needs no response. It uses that solve to undo the rounding of its long step.
+        response = solve(select(polishing, residuals(end), equations.pull))
         equations = equations._replace(response=response)
         end = Point(form.onto_bounds(end.x - response.x, used), end.z - response.z)
     predictor = equations.direction(1, products, affine)
@@ -126,28 +126,28 @@ def advance(
     moved = at.moved(length, direction)
 
     sound = all_finite(moved) & (moved.tau > 0)
-    moved = select(finishing | ~sound, at, moved)
-    point = select(finishing, end, Point(moved.x / moved.tau, moved.z / moved.tau))
+    moved = select(polishing | ~sound, at, moved)
+    point = select(polishing, end, Point(moved.x / moved.tau, moved.z / moved.tau))
 
     # Tapia's indicator, which has no units: the slack falls faster than the multiplier.
     closing = form.unequal & (predictor.s * at.z < predictor.z * at.s)
-    # A finish that fails shows which rows were wrong, as they often are in a degenerate program.
+    # Polishing that fails shows which rows were wrong, as they often are in a degenerate program.
     revised = form.unequal & jnp.where(path.active, end.z >= 0, form.rows(end.x) > form.b)
-    active = jnp.where(finishing, revised, jnp.where(sound, closing, path.active))
+    active = jnp.where(polishing, revised, jnp.where(sound, closing, path.active))
     same = jnp.all(active == path.active)
-    tried = same & (finishing | path.tried)
-    idle = path.idle + (~finishing & is_idle(sound, length, newton.mean))
-    # One retry, then back to the path, which keeps gaining digits while the finish fails.
-    retry = finishing & solved & ~same & ~path.retrying
-    idle += finishing & solved & ~retry
+    tried = same & (polishing | path.tried)
+    idle = path.idle + (~polishing & is_idle(sound, length, newton.mean))
+    # One retry, then back to the path, which keeps gaining digits while the polishing fails.
+    retry = polishing & solved & ~same & ~path.retrying
+    idle += polishing & solved & ~retry
     stuck = idle >= PATIENCE
-    # Where the active rows leave a ray open, the finish runs along it, and only along it.
-    certificate = Point(jnp.where(finishing, affine.x, moved.x), moved.z)
+    # Where the active rows leave a ray open, the polishing runs along it, and only along it.
+    certificate = Point(jnp.where(polishing, affine.x, moved.x), moved.z)
     if barrier is not None:
-        proposal = Proposal(point, problem.origin(), ~finishing, stuck)
-        return Path(moved, active, tried, finishing, retry, idle), proposal
+        proposal = Proposal(point, problem.origin(), ~polishing, stuck)
+        return Path(moved, active, tried, polishing, retry, idle), proposal
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
-    finish = jnp.where(finishing, retry, solved | stuck | (close & same & ~tried))
+    polish = jnp.where(polishing, retry, solved | stuck | (close & same & ~tried))
     doubtful = moved.is_diverging(), moved.is_remote()
-    proposal = Proposal(point, certificate, finishing, stuck & finishing, *doubtful)
-    return Path(moved, active, tried, finish, retry, idle), proposal
+    proposal = Proposal(point, certificate, polishing, stuck & polishing, *doubtful)
+    return Path(moved, active, tried, polish, retry, idle), proposal

@@ -7,13 +7,23 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.convex.optimality import Errors, certain, default_tolerance, peak
-from jaxopt_lite.convex.qp import Point
+from jaxopt_lite.convex.optimality import (
+    Errors,
+    certain,
+    default_tolerance,
+    local_errors,
+    measure,
+    peak,
+)
+from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.convex.refinement import Frame
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Problem, Solution
-from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.tracing.control import all_finite, select, when
+
+_MAX_REFINEMENTS = 3
 
 
 class ConvexProblem(Problem):
@@ -39,6 +49,14 @@ class ConvexProblem(Problem):
     def doubts(self, certificate: Point) -> Array:
         """Return the error of `x` as a ray of descent, and of `z` as Farkas multipliers."""
 
+    def first_frame(self) -> Frame | None:
+        """Return the program's own coordinates, if it may be refined in others."""
+        return None
+
+    def within(self, frame: Frame | None) -> "ConvexProblem":
+        """Return the program in the coordinates of a frame."""
+        return self
+
     def reported(self, z: Array) -> Array:
         """Return multipliers with the signs that the user expects."""
         return z
@@ -54,7 +72,7 @@ class Proposal(NamedTuple):
     Attributes:
         point: An estimate of the solution.
         certificate: Estimates of a ray of descent, `x`, and of Farkas multipliers, `z`.
-        ripe: Whether to stop if this point is optimal.
+        polished: Whether to stop if this point is optimal.
         stuck: Whether the method can do no more, so that its best point has to do.
         diverging: Whether to examine the certificate instead of the point. A point on its way to
             infinity makes any residual look small beside its own terms.
@@ -63,7 +81,7 @@ class Proposal(NamedTuple):
 
     point: Point
     certificate: Point
-    ripe: Array
+    polished: Array
     stuck: Array
     diverging: Array | bool = False
     remote: Array | bool = False
@@ -76,6 +94,7 @@ class State(NamedTuple):
         z: The multipliers at `progress.x`.
         doubts: The least errors so far of a ray, and of the multipliers `farkas`.
         has_ray: Whether a ray is known, so that the method now only looks for a feasible point.
+        frame: The coordinates in which the method works, and `progress.optimality` is measured.
     """
 
     progress: Progress
@@ -83,6 +102,7 @@ class State(NamedTuple):
     doubts: Array
     farkas: Array
     has_ray: Array
+    frame: Frame | None
     own: Any
 
 
@@ -122,29 +142,33 @@ class ConvexMethod(Method):
         """Start with no point."""
         x, z = problem.origin()
         doubts = jnp.full(2, jnp.inf, x.dtype)
-        return State(Progress.start(x), z, doubts, z, jnp.asarray(False), self.begin(problem))
+        no, frame = jnp.asarray(False), problem.first_frame()
+        return State(Progress.start(x), z, doubts, z, no, frame, self.begin(problem))
 
-    def step(self, problem: ConvexProblem, state: State, tol: Array) -> State:
+    def step(self, problem: Any, state: State, tol: Array) -> State:
         """Iterate, keep the best point, and end on proof."""
         # A ray proves unboundedness only with a feasible point, which is then sought alone.
-        given, problem, before = problem, problem.without_cost(state.has_ray), state.progress
-        own, (point, certificate, ripe, stuck, diverging, remote) = self.iterate(
-            problem, state, tol
+        before, frame = state.progress, state.frame
+        posed = problem.within(frame).without_cost(state.has_ray)
+        own, (point, certificate, polished, stuck, diverging, remote) = self.iterate(
+            posed, state, tol
         )
 
-        point, (violation, error) = problem.assess(point)
+        point, (violation, error) = posed.assess(point)
+        point = point if frame is None else frame.outward(problem.form, point)
         credible = all_finite(point) & ~jnp.asarray(diverging)
         unbounded = state.has_ray & credible & (violation <= tol)
-        finished = ripe & credible & (error <= tol)
+        finished = polished & credible & (error <= tol)
         better = self.descends | (error <= jnp.maximum(before.optimality, tol)) | unbounded
-        x, z, error = select(
-            credible & better, (*point, error), (before.x, state.z, before.optimality)
+        best, error = select(
+            credible & better, (point, error), (Point(before.x, state.z), before.optimality)
         )
 
-        doubts = when(diverging | remote | stuck, lambda: problem.doubts(certificate), state.doubts)
+        judge = problem.without_cost(state.has_ray).doubts
+        doubts = when(diverging | remote | stuck, lambda: judge(certificate), state.doubts)
         farkas = jnp.where(doubts[1] < state.doubts[1], certificate.z, state.farkas)
         doubts = jnp.fmin(doubts, state.doubts)
-        enough = jnp.where(stuck, certain(x.dtype) ** 0.75, certain(x.dtype))
+        enough = jnp.where(stuck, certain(tol.dtype) ** 0.75, certain(tol.dtype))
         ray, infeasible = (doubts <= enough) & (error > tol)
         found_ray = ray & ~state.has_ray
         status = first_status(
@@ -153,13 +177,40 @@ class ConvexMethod(Method):
             (infeasible, Status.INFEASIBLE),
             (stuck & ~found_ray, Status.STALLED),
         )
-        error = jnp.where(found_ray | unbounded, jnp.inf, error)
-        progress = Progress(x, given.value(x), error, status, before.nfev, before.nfev + 1)
-        own = when(found_ray, lambda: self.begin(problem.without_cost(found_ray)), own)
-        return State(progress, z, doubts, farkas, state.has_ray | ray, own)
+        error, again = jnp.where(found_ray | unbounded, jnp.inf, error), found_ray
+        if frame is not None:
+            ends = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
+            ending = (status, best, error, frame)
+            status, best, error, frame = when(
+                ends & ~state.has_ray, lambda: _reviewed(problem.form, *ending, tol), ending
+            )
+            again |= ends & (status == RUNNING)
+        own = when(again, lambda: self.begin(problem.within(frame).without_cost(found_ray)), own)
+        progress = Progress(
+            best.x, problem.value(best.x), error, status, before.nfev, before.nfev + 1
+        )
+        return State(progress, best.z, doubts, farkas, state.has_ray | ray, frame, own)
 
     def solution(self, problem: ConvexProblem, state: State) -> Solution:
         """Return the best point. If there is no feasible one, its multipliers are the proof."""
         infeasible = state.progress.status == Status.INFEASIBLE.value
         z = jnp.where(infeasible, safe_divide(state.farkas, peak(state.farkas)), state.z)
         return Solution(jnp.concatenate([state.progress.x, problem.reported(z)]))
+
+
+def _reviewed(
+    form: RowForm, status: Array, best: Point, error: Array, frame: Frame, tol: Array
+) -> tuple[Array, Point, Array, Frame]:
+    """Apply the local test to a solve that would end, and refine a point that fails it."""
+    solved, error = error <= tol, jnp.maximum(error, measure(form, best).optimality)
+    strict, lenient = (jnp.maximum(error, local) for local in local_errors(form, best))
+    # The full allowance for rounding counts once refinement has had its chance.
+    error = jnp.where(frame.rounds > 0, lenient, strict)
+    refine = (error > tol) & (error < jnp.inf) & (frame.rounds < _MAX_REFINEMENTS)
+    refine &= (frame.fallback > tol) & (solved | (frame.rounds == 0))
+    following = select(refine, frame.moved_to(form, best, lenient), frame)
+    best, error = select(frame.fallback < error, (frame.centre, frame.fallback), (best, error))
+    status = first_status(
+        (refine, RUNNING), (error <= tol, Status.CONVERGED), (True, Status.STALLED)
+    )
+    return status, best, jnp.where(refine, jnp.inf, error), following

@@ -1,7 +1,8 @@
 """What every method must show before it reports a solution, infeasibility or unboundedness.
 
 Each residual is compared with the terms that it is the sum of, row by row and column by column.
-So units do not matter, and a large part of a program cannot hide an error in a small one.
+So units do not matter, and a large part of a program cannot hide an error in a small one. Those terms grow with the
+distance from the origin, so a solution has to pass `local_errors` too.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.convex.qp import Point, RowForm, times
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
+from jaxopt_lite.linalg.cholesky import inverse_factor
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import when
 
 ROUNDING = 8  # the error of a computed sum, in units of the precision times its terms
 
@@ -110,6 +115,51 @@ def measure(form: RowForm, point: Point, barrier: Array | None = None) -> Errors
         complementarity = (slack - barrier / z) / rows
     complementarity = peak(jnp.where(form.unequal, complementarity, 0))
     return Errors(violation, jnp.maximum(violation, jnp.maximum(stationarity, complementarity)))
+
+
+def local_errors(form: RowForm, point: Point) -> tuple[Array, Array]:
+    """Return the errors beyond rounding, beside sizes that do not depend on the origin.
+
+    Those are the distance to the nearest row that is slack, and the change of the gradient over
+    that distance. The first error allows for one rounding of the terms, and the second for a sum's.
+    """
+    form, (x, z) = lax.stop_gradient((form, point))
+    eps, slack, pushes = precision(x), form.b - form.rows(x), jnp.where(form.unequal, z, 0)
+    rows, columns = jnp.abs(form.b) + row_terms(form, x), jnp.abs(form.q) + column_terms(form, z)
+    is_slack = form.unequal & (slack > jnp.maximum(z, ROUNDING * eps * rows))
+    length = jnp.min(jnp.where(is_slack, slack, jnp.inf), initial=jnp.inf)
+    length, force = jnp.where(jnp.any(is_slack), length, 0), jnp.zeros((), x.dtype)
+    if form.P is not None:
+        columns = _credible(form, x, columns + times(jnp.abs(form.P), jnp.abs(x)))
+        force = length * jnp.diagonal(form.P).max()
+    # A linear solve spreads the rounding of the largest entries over all.
+    rows, columns = eps * (rows + peak(x)), eps * (columns + peak(columns))
+    gradient = jnp.abs(form.curvature(x) + form.q + form.combine(z))
+
+    def relative(residual: Array, size: Array) -> Array:
+        return safe_divide(jnp.maximum(residual, 0), jnp.maximum(residual, 0) + size)
+
+    def error(roundings: int) -> Array:
+        loose = relative(slack - roundings * rows, length), relative(pushes, force + peak(pushes))
+        violation = relative(form.violations(x) - roundings * rows, length)
+        stationarity = relative(gradient - roundings * columns, force)
+        return peak(jnp.concatenate([jnp.minimum(*loose), violation, stationarity]))
+
+    return error(1), error(SUM_ROUNDINGS)
+
+
+def _credible(form: RowForm, x: Array, terms: Array) -> Array:
+    """Limit the gradient's terms if `P` is singular: far along a ray they excuse any slope."""
+    assert form.P is not None
+    P, limit = form.P, ROUNDING * jnp.maximum(peak(form.q), peak(form.curvature(x)))
+
+    def limited() -> Array:
+        curved = jnp.diag(
+            jnp.where(jnp.diagonal(P) == 0, 1, -ROUNDING * precision(x) * jnp.diagonal(P))
+        )
+        return jnp.where(inverse_factor(P + curved)[1], terms, jnp.minimum(terms, limit))
+
+    return when(peak(terms) > limit, limited, terms)
 
 
 def farkas_error(form: RowForm, z: Array) -> Array:

@@ -108,10 +108,10 @@ class PrimalDualActiveSet(ConvexMethod):
         )
         # Without a solution, the centre drifts off along a certificate.
         drift = jax.tree.map(jnp.subtract, point, centre)
-        ripe = over & (shift <= _least_shift(problem))
+        polished = over & (shift <= _least_shift(problem))
         diverging = (shift * peak(jnp.concatenate(drift)) > tol) & (rounds > _SHRINKING_ROUNDS)
-        point = point._replace(x=form.onto_bounds(x, used & ripe))
-        return following, Proposal(point, drift, ripe, rounds >= _MAX_ROUNDS, diverging)
+        point = point._replace(x=form.onto_bounds(x, used & polished))
+        return following, Proposal(point, drift, polished, rounds >= _MAX_ROUNDS, diverging)
 
 
 def _least_shift(problem: QuadraticProblem) -> float:

@@ -23,8 +23,9 @@ from jaxopt_lite.convex.optimality import (
     row_scales,
 )
 from jaxopt_lite.convex.qp import QP, Point, RowForm
+from jaxopt_lite.convex.refinement import Frame
 from jaxopt_lite.convex.results import ConvexResult
-from jaxopt_lite.convex.scaling import Scaling, find_scaling
+from jaxopt_lite.convex.scaling import Scaling, find_scaling, largest_limit
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Solution
 from jaxopt_lite.interface.inputs import namespace
 from jaxopt_lite.interface.result import Multipliers
@@ -42,6 +43,7 @@ class QuadraticProblem(ConvexProblem):
         start: A warm start.
         guess: The rows that seem active at the warm start.
         barrier: The weight of a logarithmic barrier on the inequalities, if there is one.
+        refines: Whether a solution has to pass `local_errors` too. A subproblem's need not.
         check_convexity: Whether `screen` has to test `P`.
     """
 
@@ -53,6 +55,7 @@ class QuadraticProblem(ConvexProblem):
     guess: Array | None
     barrier: Array | None
     check_convexity: bool = field(metadata={"static": True})
+    refines: bool = field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> Any:
@@ -93,6 +96,19 @@ class QuadraticProblem(ConvexProblem):
     def without_cost(self, condition: Array) -> "QuadraticProblem":
         """Drop `q` if `condition` holds."""
         return replace(self, form=replace(self.form, q=jnp.where(condition, 0, self.form.q)))
+
+    def first_frame(self) -> Frame | None:
+        """Return the program's own coordinates, if it may be refined in others."""
+        return Frame.original(self.form) if self.refines else None
+
+    def within(self, frame: Frame | None) -> "QuadraticProblem":
+        """Return the program in the coordinates of a frame."""
+        if frame is None:
+            return self
+        start = (
+            None if self.start is None else lax.stop_gradient(frame.inward(self.form, self.start))
+        )
+        return replace(self, form=frame.program(self.form), start=start)
 
     def value(self, x: Array) -> Array:
         """Return the user's objective."""
@@ -182,8 +198,8 @@ def _is_small(form: RowForm) -> bool:
 
 
 def _without_remote_rows(form: RowForm) -> RowForm:
-    """Take limits for infinite whose square would overflow, as that of 1e20 does in float32."""
-    remote = form.unequal & (form.b > jnp.finfo(form.b.dtype).max ** (1 / 3))
+    """Take the limits past `largest_limit` for infinite."""
+    remote = form.unequal & (form.b > largest_limit(form.b.dtype))
     return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote)
 
 

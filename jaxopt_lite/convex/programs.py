@@ -1,5 +1,6 @@
 """`linprog` and `quadprog`."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxopt_lite.convex.data import checked_qp, real_array
@@ -44,7 +45,7 @@ def linprog(
         lower: A scalar or a vector; `None` and `-inf` mean no bound. The default is 0.
         upper: Likewise. Equal bounds fix a variable.
         method: "interior-point" (the default), "simplex", or a settings object.
-        tol: The error allowed in each KKT condition, relative to its own terms: by default
+        tol: The relative error allowed in each KKT condition: by default
             4e-10 in float64 and 7e-5 in float32.
         maxiter: The most iterations or pivots.
         history: Whether to record the best point after each iteration.
@@ -127,7 +128,8 @@ def _solve(qp: QP, x0: Any, method: ConvexMethod, smoothing: Any, **options: Any
     unchecked = is_traced(qp.P)
 
     def exact(qp: QP) -> ConvexResult:
-        return solve(prepare(qp, x0, check_convexity=unchecked), method, **options)
+        problem = replace(prepare(qp, x0, check_convexity=unchecked), refines=True)
+        return solve(problem, method, **options)
 
     def barrier(qp: QP, weight: Any) -> ConvexResult:
         return solve(prepare(qp, smoothing=weight), InteriorPoint(), diff=options["diff"])

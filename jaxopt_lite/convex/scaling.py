@@ -47,16 +47,23 @@ def find_scaling(form: RowForm) -> Scaling:
     form = lax.stop_gradient(form)
     scaling = _keeping_bounds(form, *_equilibrate(form), jnp.ones((), form.q.dtype))
     (columns, rows, _), balanced = scaling, scaling.apply(form)
-    bounds = jnp.ones(rows.size - len(form.A), bool)
-    occupied = jnp.concatenate([jnp.any(form.A != 0, axis=1), bounds])
-    length = _length(balanced, form.b, occupied)
-    slope = jnp.abs(balanced.q)
-    if balanced.P is not None:
-        slope = jnp.maximum(slope, length * jnp.diagonal(balanced.P))
-    steepness = typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
+    occupied, (length, steepness) = _occupied(form), solution_units(balanced, form.b)
     general = form.split(jnp.where(occupied, rows / length, 1 / jnp.abs(form.b)))[0]
     factors = map(power_of_two, (general, columns * length, 1 / (steepness * length)))
     return _keeping_bounds(form, *factors)
+
+
+def solution_units(form: RowForm, given: Array) -> tuple[Array, Array]:
+    """Guess the sizes of `x` and of the gradient. `given` are the limits before any scaling."""
+    length, slope = _length(form, given, _occupied(form)), jnp.abs(form.q)
+    if form.P is not None:
+        slope = jnp.maximum(slope, length * jnp.diagonal(form.P))
+    return length, typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
+
+
+def largest_limit(dtype: Any) -> float:
+    """Return the scaled limit past which products may overflow, as with 1e20 in float32."""
+    return float(jnp.finfo(dtype).max) ** (1 / 3)
 
 
 def power_of_two(factor: Array) -> Array:
@@ -71,6 +78,12 @@ def typical(sizes: Array, weights: Array, otherwise: float) -> Array:
     weights = jnp.where(sizes > 0, weights, 0).astype(sizes.dtype)
     total = jnp.sum(weights * jnp.log(jnp.where(weights > 0, sizes, 1)))
     return jnp.where(weights.sum() > 0, jnp.exp(total / weights.sum()), otherwise)
+
+
+def _occupied(form: RowForm) -> Array:
+    """Mark the rows that are not all zero."""
+    bounds = jnp.ones(form.b.size - len(form.A), bool)
+    return jnp.concatenate([jnp.any(form.A != 0, axis=1), bounds])
 
 
 def _keeping_bounds(form: RowForm, general: Array, columns: Array, cost: Array) -> Scaling:

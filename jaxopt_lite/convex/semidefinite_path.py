@@ -139,15 +139,15 @@ def advance(
 
     contradictory = peak(problem.conflict) > certain(problem.dtype) ** 0.6
     stuck = path.idle >= PATIENCE
-    ripe = solved | stuck
+    polished = solved | stuck
     diverging = (moved.is_diverging() | contradictory) & ~solved
     latest = Point(moved.z / moved.tau, -moved.x / moved.tau)
     start = select(stuck, best, latest)  # after a failure, the next try starts closer
     point = when(
-        ripe,
+        polished,
         lambda: fori_loop(0, _FINISHING_STEPS, lambda _, point: newton_step(problem, point), start),
         latest,
     )
     certificate = Point(moved.z, jnp.where(contradictory, -problem.conflict, -moved.x))
     idle = path.idle + (solved | is_idle(sound, length, newton.mean))
-    return Path(moved, idle), Proposal(point, certificate, ripe, stuck, diverging)
+    return Path(moved, idle), Proposal(point, certificate, polished, stuck, diverging)

@@ -23,7 +23,8 @@ def trials(dtype, method=None, seed=0):
     P, rows = draws.rounded(roots.mT @ roots), draws.rounded(rows)
     centres, multiples = draws.shifts(N) + draws.normal(N), draws.shifts()
     spacing = draws.eps * (1 + np.abs(centres).max(axis=1) + np.abs(multiples))
-    slope = 100 * spacing * 10 ** draws.uniform(0, 2)
+    # Within a few times `tol` of no slope, a program may count as solved.
+    slope = (100 * spacing + 10 * draws.eps**0.6) * 10 ** draws.uniform(0, 2)
     duals[:, 0] += multiples
     q = -times(P, centres) - times(rows.mT, duals) - slope[:, None] * ray[..., 0]
     limits = times(rows, centres) + slacks
