@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxopt_lite.convex.method import ConvexMethod, Proposal, State
 from jaxopt_lite.convex.nullspace import NullSpace, stationary_point
-from jaxopt_lite.convex.optimality import ROUNDING, column_scales, peak, row_scales, shares
+from jaxopt_lite.convex.optimality import ROUNDING, column_scales, fractions, peak, row_scales
 from jaxopt_lite.convex.problem import QuadraticProblem
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.tableau import significant
@@ -87,7 +87,7 @@ class ActiveSet(ConvexMethod):
         blocked, arrived = blocking.any(), ~sliding & ~blocking.any()
         moved = jnp.where(arrived & feasible, minimum.x, x + length * direction)
         z = jnp.where(feasible, minimum.z, z)
-        pulling = jnp.where(active & arrived, -z * shares(form, scales) - tol / 2, 0)
+        pulling = jnp.where(active & arrived, -z * fractions(form, scales) - tol / 2, 0)
         dropped = _first(jnp.where(cycling, pulling > 0, pulling))
 
         # A warm start may name rows that contradict each other. It is then given up.

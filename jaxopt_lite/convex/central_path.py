@@ -1,4 +1,4 @@
-"""An interior-point iteration for linear and quadratic programs, and the polishing of its result."""
+"""An interior-point iteration for linear and quadratic programs, with polishing."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.step_rules import PATIENCE, Rule, is_idle
 from jaxopt_lite.tracing.control import all_finite, select
 
-_REACH = 0.99  # the share of the way to the boundary that a step may go
+_REACH = 0.99  # the fraction of the way to the boundary that a step may go
 _SETTLED = 1e-3  # below this mean product, an active set that two steps agree on is worth a try
 
 

@@ -113,7 +113,7 @@ class Linearization(NamedTuple):
         return cls(form.unequal, at, residuals, *select(at.is_diverging(), far, near))
 
     def rhs(self, reduction: Array | float, excess: Array) -> Point:
-        """Return the right-hand side that removes a share of the residuals, and `excess`."""
+        """Return the right-hand side that removes a fraction of the residuals, and `excess`."""
         rx, rz = self.residuals
         return Point(-reduction * rx, self._over_z(excess[:-1]) - reduction * rz)
 

@@ -30,9 +30,9 @@ class InteriorPoint(ConvexMethod):
 
     Attributes:
         rule: `"predictor-corrector"` is Mehrotra's. `"path-following"` is the feasible long-step
-            rule: from the centre of the embedding, aim at a fixed share of the gap and stay in a
+            rule: from the centre of the embedding, aim at a fixed fraction of the gap and stay in a
             wide neighbourhood of the path.
-        centering: That share, for `"path-following"`; 0.1 by default.
+        centering: That fraction, for `"path-following"`; 0.1 by default.
 
     Examples:
         >>> import jaxopt_lite as jl

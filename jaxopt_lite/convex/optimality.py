@@ -1,8 +1,8 @@
 """What every method must show before it reports a solution, infeasibility or unboundedness.
 
 Each residual is compared with the terms that it is the sum of, row by row and column by column.
-So units do not matter, and a large part of a program cannot hide an error in a small one. Those terms grow with the
-distance from the origin, so a solution has to pass `local_errors` too.
+So units do not matter, and a large part of a program cannot hide an error in a small one. Those
+terms grow with the distance from the origin, so a solution has to pass `local_errors` too.
 """
 
 from typing import Any, NamedTuple
@@ -69,8 +69,8 @@ def column_scales(form: RowForm, point: Point) -> Array:
     return _capped(terms + _floor(form.q, terms), curvature, form.q)
 
 
-def shares(form: RowForm, columns: Array) -> Array:
-    """Return the largest share of any of the `column_scales` that a unit multiplier makes up."""
+def fractions(form: RowForm, columns: Array) -> Array:
+    """Return the largest fraction of any of the `column_scales` that a unit multiplier makes up."""
     general = jnp.max(jnp.abs(form.A) / columns[None, :], axis=1)
     return jnp.concatenate([general, *(1 / columns for _ in form.sides)])
 
@@ -79,8 +79,8 @@ def _gap(form: RowForm, point: Point) -> Array:
     """Return the squared relative duality gap, which exposes a point far out along a ray."""
     x, z = point
     terms = (x * form.curvature(x), form.q * x, form.b * z)
-    share = default_tolerance(x.dtype) ** 0.5  # of what cancels within each sum
-    size = sum(jnp.abs(part.sum()) + share * jnp.abs(part).sum() for part in terms)
+    fraction = default_tolerance(x.dtype) ** 0.5  # of what cancels within each sum
+    size = sum(jnp.abs(part.sum()) + fraction * jnp.abs(part).sum() for part in terms)
     return peak(sum(part.sum() for part in terms) / jnp.add(size, 1)) ** 2
 
 
@@ -109,7 +109,7 @@ def measure(form: RowForm, point: Point, barrier: Array | None = None) -> Errors
     stationarity = peak((form.curvature(x) + form.q + form.combine(z)) / columns)
     slack = form.b - form.rows(x)
     if barrier is None:
-        complementarity = z * shares(form, columns) * slack / rows
+        complementarity = z * fractions(form, columns) * slack / rows
         stationarity = jnp.maximum(stationarity, _gap(form, point))
     else:
         complementarity = (slack - barrier / z) / rows

@@ -44,7 +44,7 @@ class QuadraticProblem(ConvexProblem):
         guess: The rows that seem active at the warm start.
         barrier: The weight of a logarithmic barrier on the inequalities, if there is one.
         refines: Whether a solution has to pass `local_errors` too. A subproblem's need not.
-        check_convexity: Whether `screen` has to test `P`.
+        check_convexity: Whether `validate` has to test `P`.
     """
 
     result_type: ClassVar = ConvexResult
@@ -72,7 +72,7 @@ class QuadraticProblem(ConvexProblem):
         """Whether the factorization is written out."""
         return _is_small(self.form)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Refuse NaN, infinities other than absent limits, crossed bounds and indefinite `P`."""
         form = self.form
         valid = all_finite((form.P, form.q, form.A, form.b))

@@ -28,7 +28,7 @@ from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.tracing.control import all_finite, full_precision
 
 _RUIZ_PASSES = 5  # each halves the exponent of the imbalance
-# Sums whose terms all vanish are judged against this share of the largest datum.
+# Sums whose terms all vanish are judged against this fraction of the largest datum.
 _FLOOR = 0.01
 
 
@@ -70,7 +70,7 @@ class SemidefiniteProblem(ConvexProblem):
         """The scaled rows and their factors."""
         return 3 * self.A.size
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Refuse data that are not finite."""
         valid = all_finite((self.C, self.A, self.b, self.barrier))
         return first_status((~valid, Status.INVALID_INPUT))

@@ -31,7 +31,7 @@ def solve_smoothed(
     # A traced weight may yet be zero, and then the exact derivative is needed too.
     result = exact(data if is_traced(smoothing) else lax.stop_gradient(data))
     smooth = (smoothing > 0) & has_solution(result.status)
-    # A NaN weight is screened out, so a lane that needs no barrier costs nothing and adds zero.
+    # A NaN weight is validity out, so a lane that needs no barrier costs nothing and adds zero.
     relaxed = barrier(data, jnp.where(smooth, smoothing, jnp.nan))
     fields = {
         name: _with_slope(smooth, getattr(result, name), getattr(relaxed, name))

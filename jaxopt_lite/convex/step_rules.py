@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# The path-following rule keeps every product above this share of their mean.
+# The path-following rule keeps every product above this fraction of their mean.
 _NEIGHBOURHOOD = 1e-3
 _BACKTRACKING, _TRIALS = 0.8, 24
 
@@ -45,7 +45,7 @@ def predictor_corrector(newton: Newton, predictor: Any, reach: float) -> tuple[A
 
 
 def path_following(newton: Newton, centering: Array, reach: float) -> tuple[Array, Any]:
-    """Return the longest step to a fixed share of the mean that stays near the central path."""
+    """Return the longest step to a fixed fraction of the mean that stays near the central path."""
     direction = newton.direction(centering)
     longest = jnp.minimum(1, reach * newton.room(direction))
     lengths = longest * _BACKTRACKING ** jnp.arange(_TRIALS, dtype=longest.dtype)

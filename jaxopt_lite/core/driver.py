@@ -19,7 +19,7 @@ from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem
-from jaxopt_lite.core.sensitivity import locate, report
+from jaxopt_lite.core.sensitivity import report, run_differentiably
 from jaxopt_lite.interface.inputs import as_array, is_traced, require_choice
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status, first_status
@@ -57,8 +57,8 @@ def _solver(
     @full_precision
     def solver(leaves: list[Any], tol: Array) -> Result:
         problem = treedef.unflatten(leaves)
-        task = varying(Task(problem, tol, lanewise(_screen, problem, tol)))
-        outcome = locate(loop, diff, task)
+        task = varying(Task(problem, tol, lanewise(_validate, problem, tol)))
+        outcome = run_differentiably(loop, diff, task)
         history = outcome.history
         return problem.result_type(
             **report(problem, outcome.solution, outcome.status),
@@ -73,8 +73,8 @@ def _solver(
     return jax.jit(solver)
 
 
-def _screen(problem: Problem, tol: Array) -> Array:
-    return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.screen()))
+def _validate(problem: Problem, tol: Array) -> Array:
+    return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.validate()))
 
 
 def _checked_tol(tol: Any, dtype: Any) -> Any:

@@ -27,7 +27,7 @@ class Task(NamedTuple):
 
     problem: Problem
     tol: Array
-    screened: Array  # `problem.screen()`, which the pool would otherwise repeat at every step
+    validity: Array  # `problem.validate()`, which the pool would otherwise repeat at every step
 
 
 class Run(NamedTuple):
@@ -89,7 +89,7 @@ class Loop:
         """Start a run."""
         state = self.method.init(task.problem)
         progress = state.progress
-        status = jnp.where(task.screened == RUNNING, progress.status, task.screened)
+        status = jnp.where(task.validity == RUNNING, progress.status, task.validity)
         history = None
         if self.history:
             history = jax.tree.map(

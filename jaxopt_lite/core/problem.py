@@ -53,7 +53,7 @@ class Problem(ABC):
         return False
 
     @abstractmethod
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Return the status of data that no method could start on, or else `RUNNING`."""
 
     @abstractmethod

@@ -23,7 +23,7 @@ from jaxopt_lite.tracing.control import full_precision, select
 from jaxopt_lite.tracing.program import guard_programs, is_inexact, programs_in
 
 
-def locate(loop: Loop, diff: str, task: Task) -> Outcome:
+def run_differentiably(loop: Loop, diff: str, task: Task) -> Outcome:
     """Run the loop, and give the solution its derivative."""
     solve = jax.custom_jvp(lambda task: loop.run(task))
 

@@ -43,7 +43,7 @@ def black_box(
         output: An example of the value, such as `0.0` or `np.zeros(3)`. Without it, tracing
             calls `fun` once, on numbers near 1 within the bounds, to learn the shapes.
         scheme: "central", or "forward" for a quarter of the evaluations and half the digits.
-        step: The step as a share of `max(|x|, 1)`; give one for a noisy function. By default
+        step: The step as a fraction of `max(|x|, 1)`; give one for a noisy function. By default
             central differences search for a step that suits the variable's units.
 
     Examples:

@@ -57,7 +57,7 @@ class Check:
 
     Attributes:
         ok: Whether `error` is within the tolerance.
-        error: The largest disagreement beyond rounding, as a share of the entry's size.
+        error: The largest disagreement beyond rounding, as a fraction of the entry's size.
         worst: The index of that entry.
         automatic: The Jacobian, laid out as by `differences`.
         differenced: Its approximation.

@@ -13,7 +13,7 @@ from jaxopt_lite.interface.inputs import require_choice
 _SHRINK = 30.0
 _MAX_SHRINKS = 12
 
-# A parabola that misses by less than this share shows that the step is near the smooth range.
+# A parabola that misses by less than this fraction shows that the step is near the smooth range.
 _SMOOTH = 1e-2
 
 
@@ -47,7 +47,7 @@ class Neighbourhood:
         lower: The function is not evaluated below this, unless `x` itself is.
         upper: Likewise above.
         scheme: "central" or "forward".
-        step: The step of a first derivative, as a share of `max(|x|, 1)`; `None` to choose it.
+        step: The step of a first derivative, as a fraction of `max(|x|, 1)`; `None` to choose it.
         precision: The relative rounding error of the function's values.
     """
 
@@ -131,7 +131,7 @@ class Neighbourhood:
         return best
 
     def _parabola_miss(self, i: int, step: float) -> float | None:
-        """Return by what share a step's parabola mispredicts nearer values; `None` if flat."""
+        """Return by what fraction a step's parabola mispredicts nearer values; `None` if flat."""
         (wide, h), (narrow, k) = self._fitted(i, step, 1), self._fitted(i, step / _SHRINK, 1)
         if k == 0:
             return None

@@ -27,7 +27,7 @@ def classify(
         fun: The objective. Its units do not matter.
         x: The point, as any pytree of concrete values.
         args: Further arguments of `fun`.
-        tol: `x` is stationary if Newton's step moves no variable by more than this share of
+        tol: `x` is stationary if Newton's step moves no variable by more than this fraction of
             `max(|x|, scale)`. The default is the cube root of the dtype's precision.
         scale: The typical size of the variables: a scalar, or shaped like `x`.
 

@@ -68,8 +68,8 @@ def kkt(
         upper: Likewise.
         eq: Returns values that must be zero.
         leq: Returns values that must be zero or less.
-        tol: A condition holds if moving `x` by this share of `max(|x|, scale)` could make it hold.
-            The default is the dtype's precision to the power 0.4.
+        tol: A condition holds if moving `x` by this fraction of `max(|x|, scale)` could make it
+            hold. The default is the dtype's precision to the power 0.4.
         scale: The typical size of the variables: a scalar, or shaped like `x`.
 
     Examples:
@@ -88,7 +88,7 @@ def kkt(
         raise ValueError("`scale` must be positive: one number, or one for each variable.")
     tol = float(np.finfo(dtype).eps) ** 0.4 if tol is None else tol
     if not 0 <= tol < 1:
-        raise ValueError(f"`tol` must be a share from 0 up to 1, not {tol}.")
+        raise ValueError(f"`tol` must be a fraction from 0 up to 1, not {tol}.")
     sizes = np.maximum(np.abs(point), sizes).astype(float)
 
     # The bounds join the rows. Variables are in units of `sizes`, and rows have unit gradients.
@@ -118,8 +118,8 @@ def kkt(
     # One weakly active row cuts off no curvature: of two opposite directions it leaves one.
     lowest = curvature if np.sum(active & ~strong) == 1 else within
     flat = tol * np.abs(hessian).max()
-    verdict = "violated" if licq and np.any(lowest < -flat) else "inconclusive"
-    verdict = "sufficient" if np.all(curvature > flat) else verdict
+    second_order = "violated" if licq and np.any(lowest < -flat) else "inconclusive"
+    second_order = "sufficient" if np.all(curvature > flat) else second_order
 
     def structured(flat: np.ndarray) -> Multipliers:
         return problem.structured(*np.split(flat, [m, m + point.size]))
@@ -132,7 +132,7 @@ def kkt(
         structured(active),
         structured((y / norms).astype(dtype)),
         bool(licq),
-        verdict if satisfied else "not stationary",
+        second_order if satisfied else "not stationary",
         curvature,
     )
 
@@ -188,9 +188,9 @@ def _signed_least_squares(matrix: np.ndarray, rhs: np.ndarray, free: np.ndarray)
         target[used] = np.linalg.lstsq(matrix[:, used], rhs, rcond=1e-12)[0]
         negative = np.flatnonzero(used & ~free & (target < 0))
         if negative.size:  # go until the first multiplier reaches zero, and drop it
-            shares = y[negative] / (y - target)[negative]
-            y += shares.min() * (target - y)
-            used[negative[shares.argmin()]] = False
+            fractions = y[negative] / (y - target)[negative]
+            y += fractions.min() * (target - y)
+            used[negative[fractions.argmin()]] = False
             continue
         y = target
         gains = np.where(used, 0, (rhs - matrix @ y) @ matrix)

@@ -92,10 +92,10 @@ class IntegerProblem(Problem):
         """Whether some bounds, or some equality, admit no whole numbers."""
         return jnp.any(self.box.lower > self.box.upper)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Refuse what `linprog` does, and unknown kinds of variable."""
         unknown = jnp.any(~self.integer & (self.integrality != 0))
-        return first_status((unknown, Status.INVALID_INPUT), (True, self.linear.screen()))
+        return first_status((unknown, Status.INVALID_INPUT), (True, self.linear.validate()))
 
     def within(self, bounds: Box) -> Box:
         """Return the box of all columns, given that of the variables."""

@@ -55,7 +55,7 @@ def least_squares(
         f_scale: The residual at which a robust loss leaves the square.
         method: "lm" (the default), "gauss-newton", "dogleg", or a settings object.
         tol: The fit has converged once no Gauss-Newton step could change the residuals by this
-            share of their norm. The default is 1e-7 in float64, and 1e-4 in float32.
+            fraction of their norm. The default is 1e-7 in float64, and 1e-4 in float32.
         maxiter: The most steps to accept; 1,000 by default.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.

@@ -106,7 +106,8 @@ class LinearModel(NamedTuple):
     def offset(self, problem: LeastSquares, free: Array | None, wanted: Array) -> Array:
         """Return the fraction of `|r|` in the span of the free columns: 0 at a stationary point.
 
-        Without a factor that takes a solve, which is made only if the fraction may be below `wanted`.
+        Without a factor that takes a solve, which is made only if the fraction may be below
+        `wanted`.
         """
         if self.factor is None:
             slope = norm(self.projections(free))

@@ -54,8 +54,8 @@ def robust(loss: str, residuals: Array, f_scale: Array) -> Weighted:
 def robust_curvature(loss: str, residuals: Array, f_scale: Array) -> Array:
     """Return the row weights of SciPy's covariance: the root of the loss's curvature."""
     z = (residuals / f_scale) ** 2
-    slope, bend = _with_slope(lambda z: _with_slope(ROBUST[loss], z)[1], z)
-    return jnp.sqrt(jnp.maximum(slope + 2 * z * bend, jnp.finfo(z.dtype).eps))
+    slope, curvature = _with_slope(lambda z: _with_slope(ROBUST[loss], z)[1], z)
+    return jnp.sqrt(jnp.maximum(slope + 2 * z * curvature, jnp.finfo(z.dtype).eps))
 
 
 def poisson(residuals: Array, mean: Array, counts: Array) -> Weighted:

@@ -156,7 +156,7 @@ class LeastSquares(Problem):
         valid = (self.f_scale > 0) & jnp.isfinite(self.f_scale)
         return valid if self.box is None else valid & self.box.is_valid()
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
         return first_status(
             (~all_finite(self.x0), Status.NONFINITE), (~self.is_valid(), Status.INVALID_INPUT)

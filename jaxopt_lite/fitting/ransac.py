@@ -77,7 +77,7 @@ def ransac(
         threshold: The largest `abs(model - ydata)` of an inlier.
         key: A `jax.random` key.
         sample_size: The points in a sample; by default, as many as there are free parameters.
-        inlier_share: The least share of inliers to plan for.
+        inlier_share: The least fraction of inliers to plan for.
         confidence: The chance to plan for that some sample holds only inliers. It takes
             `log(1 - confidence) / log(1 - inlier_share**sample_size)` trials.
         lower: See `curve_fit`.

@@ -10,10 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-# A child may lie beyond either parent by this share of their distance. Without it, crossing alone
-# would shrink the population.
+# A child may lie beyond either parent by this fraction of their distance. Without it, crossing
+# alone would shrink the population.
 _OVERSHOOT = 0.5
-_FINEST_MUTATION = 1e-3  # as a share of the box; finer steps are left to crossover and the polish
+_FINEST_MUTATION = (
+    1e-3  # as a fraction of the box; finer steps are left to crossover and the polish
+)
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class Real:
 
         The first suits variables that act apart, and the second valleys in any direction.
         """
-        share = jnp.where(chance[1, :, :1] < 0.5, chance[0], chance[0, :, :1])
-        return mother + ((1 + 2 * _OVERSHOOT) * share - _OVERSHOOT) * (father - mother)
+        fraction = jnp.where(chance[1, :, :1] < 0.5, chance[0], chance[0, :, :1])
+        return mother + ((1 + 2 * _OVERSHOOT) * fraction - _OVERSHOOT) * (father - mother)
 
     def mutate(self, genes: Array, hit: Array, chance: Array) -> Array:
         """Shift the genes that are `hit`, by steps that are as likely on every scale."""

@@ -17,7 +17,7 @@ from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_count
 
 _DEFAULT_BITS, _MAX_BITS = 16, 24  # float32 tells 2**24 levels apart
-# A fall counts as progress if it is this share of all the fall since the first generation.
+# A fall counts as progress if it is this fraction of all the fall since the first generation.
 _PROGRESS = 1e-4
 
 
@@ -162,5 +162,5 @@ class Genetic(Sampling):
         return Islands(memory.genes, values, first, marked, idle)
 
     def remaining(self, memory: Islands, progress: Progress) -> Array:
-        """Return the share of the patience that is left."""
+        """Return the fraction of the patience that is left."""
         return (self.patience - memory.idle).astype(progress.x.dtype) / self.patience

@@ -16,11 +16,12 @@ _FIT_STEPS = 6
 # The model is searched in rounds of random points: first all over its region, and then ever
 # closer to the best of them and to the lowest sample.
 _WIDE_ROUNDS, _NARROW_ROUNDS, _NARROWING = 6, 12, 0.65
-# A point this near to a sample, as a share of the model's region, would tell the model nothing.
+# A point this near to a sample, as a fraction of the model's region, would tell the model nothing.
 _SEPARATION = 2e-3
-# A model of few samples can be sure and wrong. So exploring steps keep these shares of the widest
-# gap from every sample, in turn (Regis and Shoemaker, Journal of Global Optimization 31, 2005).
-_SHARES_OF_GAP = (0.7, 0.05, 0.35, 0.15)
+# A model of few samples can be sure and wrong. So exploring steps keep these fractions of the
+# widest gap from every sample, in turn (Regis and Shoemaker, Journal of Global Optimization 31,
+# 2005).
+_FRACTIONS_OF_GAP = (0.7, 0.05, 0.35, 0.15)
 _NEIGHBOURS = 4  # in a local model, as a multiple of the points that fix a plane
 _REACH = 0.35  # of a local step, where the farthest neighbour is at 0.5
 _LOCAL_CAUTION = 0.25  # the weight of the uncertainty near the best point
@@ -39,9 +40,9 @@ class Samples(NamedTuple):
         new = (point, value, True)
         return Samples(*(rows.at[row].set(entry) for rows, entry in zip(self, new, strict=True)))
 
-    def quantile(self, share: float) -> Array:
+    def quantile(self, fraction: float) -> Array:
         """Return a quantile of the finite values; infinity if there is none."""
-        return jnp.sort(self.values)[(share * jnp.sum(self.values < jnp.inf)).astype(jnp.int32)]
+        return jnp.sort(self.values)[(fraction * jnp.sum(self.values < jnp.inf)).astype(jnp.int32)]
 
 
 class Infill(NamedTuple):
@@ -59,7 +60,7 @@ def explore(samples: Samples, caution: float, chance: Array, turn: Array) -> Inf
     values = jnp.log1p(values / jnp.where(knee > 0, knee, 1))
     ones = jnp.ones_like(samples.points[0])
     widest = _gaps(samples, chance.reshape(-1, len(ones))).max()
-    separation = widest * jnp.array(_SHARES_OF_GAP, ones.dtype)[turn % len(_SHARES_OF_GAP)]
+    separation = widest * jnp.array(_FRACTIONS_OF_GAP, ones.dtype)[turn % len(_FRACTIONS_OF_GAP)]
     warped = samples._replace(values=values)
     return _lowest_bound(warped, (0 * ones, ones), caution, separation, chance)
 

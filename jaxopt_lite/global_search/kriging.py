@@ -22,7 +22,7 @@ from jaxopt_lite.tracing.control import when
 
 _MAX_VARIABLES = 20
 _MIN_DESIGN = 3
-_LAST_SHARE = 1 / 6  # of the budget, kept for local steps: a basin found later could not be used
+_LAST_FRACTION = 1 / 6  # of the budget, kept for local steps: a basin found later could not be used
 # After this many local steps in a row that neither found nor promised anything, evaluations are
 # better spent on exploring. One alone may only be a poor model's word.
 _PATIENCE = 4
@@ -143,7 +143,7 @@ class Kriging(GlobalMethod):
 
         # Every other step is local, and so are the last, unless nothing is left to gain there.
         left, modelled = self.evaluations - count, count >= self.initial
-        is_turn = (left % 2 == 0) | (left <= _LAST_SHARE * self.evaluations)
+        is_turn = (left % 2 == 0) | (left <= _LAST_FRACTION * self.evaluations)
         is_local = modelled & found & is_turn & (idle < _PATIENCE)
         chance = draw_chance(problem.key(count), samples)
         infill = Infill(samples.points[jnp.minimum(count, self.initial - 1)], progress.value)
@@ -154,9 +154,9 @@ class Kriging(GlobalMethod):
             infill,
         )
 
-        share = _share(infill, progress.value, reference)
-        optimality = jnp.where(is_local, share, progress.optimality)
-        idle = jnp.where(is_local, jnp.where(share <= tol, idle + 1, 0), idle)
+        fraction = _share(infill, progress.value, reference)
+        optimality = jnp.where(is_local, fraction, progress.optimality)
+        idle = jnp.where(is_local, jnp.where(fraction <= tol, idle + 1, 0), idle)
         status = first_status(
             (((left <= 0) | (progress.nit >= problem.limit)) & ~found, Status.NONFINITE),
             ((left <= 0) & (optimality <= tol), Status.CONVERGED),
@@ -166,7 +166,7 @@ class Kriging(GlobalMethod):
 
 
 def _share(infill: Infill, best: Array, reference: Array) -> Array:
-    """Return the promised fall as a share of that from `reference`; 1 if the model failed."""
-    share = jnp.minimum(safe_divide(infill.promise, reference - best, 1), 1)
+    """Return the promised fall as a fraction of that from `reference`; 1 if the model failed."""
+    fraction = jnp.minimum(safe_divide(infill.promise, reference - best, 1), 1)
     is_rounding = infill.promise <= ROUNDINGS * precision(best) * jnp.abs(best)
-    return jnp.where(jnp.isfinite(infill.promise), jnp.where(is_rounding, 0, share), 1)
+    return jnp.where(jnp.isfinite(infill.promise), jnp.where(is_rounding, 0, fraction), 1)

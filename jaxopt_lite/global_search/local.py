@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.core.sensitivity import locate
+from jaxopt_lite.core.sensitivity import run_differentiably
 from jaxopt_lite.global_search.problem import Landscape
 from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.interface.status import Status, first_status
@@ -61,10 +61,10 @@ def descend(
     local = method.formulate(replace(problem.request, x0=start))
     if problem.settings is not None:
         local = replace(local, settings=problem.settings)  # type: ignore[type-var]
-    screened = first_status((~wanted, Status.NONFINITE), (True, local.screen()))
+    validity = first_status((~wanted, Status.NONFINITE), (True, local.validate()))
     loop = Loop(method, method.default_maxiter(local), history=False)
     # Only `diff="unroll"` ever differentiates through here.
-    outcome = locate(loop, "unroll", varying(Task(local, tol, screened)))
+    outcome = run_differentiably(loop, "unroll", varying(Task(local, tol, validity)))
     x = problem.box.project(ravel(local.report(outcome.solution)["x"], problem.dtype))
     value = problem.evaluate(x[None])[0]
     return Descent(x, value, outcome.optimality, outcome.status, outcome.nfev + 1)

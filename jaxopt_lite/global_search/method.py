@@ -15,7 +15,7 @@ from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.tracing.control import select
 
-_LEAST_SIZE = 0.01  # of a variable near 0, as a share of its range
+_LEAST_SIZE = 0.01  # of a variable near 0, as a fraction of its range
 
 
 @dataclass(frozen=True)

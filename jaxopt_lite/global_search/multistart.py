@@ -19,7 +19,7 @@ from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.minimize import choose_method
 
-# Starts near the best minimum are drawn within a radius between these shares of the box.
+# Starts near the best minimum are drawn within a radius between these fractions of the box.
 _NEAREST, _FARTHEST = 3e-3, 0.3
 _WITNESSES = 3
 
@@ -28,7 +28,7 @@ class State(NamedTuple):
     """A search in flight: how the solve of its best point ended, and the rounds since it moved."""
 
     progress: Progress
-    verdict: Array
+    ending: Array
     idle: Array
 
 
@@ -99,8 +99,8 @@ class Multistart(GlobalMethod):
 
     def init(self, problem: Landscape) -> State:
         """Start with no minimum known."""
-        verdict = jnp.asarray(Status.NONFINITE.value, jnp.int32)
-        return State(Progress.start(problem.request.x0), verdict, jnp.zeros((), jnp.int32))
+        ending = jnp.asarray(Status.NONFINITE.value, jnp.int32)
+        return State(Progress.start(problem.request.x0), ending, jnp.zeros((), jnp.int32))
 
     def step(self, problem: Landscape, state: State, tol: Array) -> State:
         """Solve from a round of starts, and keep the lowest minimum."""
@@ -113,7 +113,7 @@ class Multistart(GlobalMethod):
         # The host takes one point at a time anyway, and idle lanes would call it for nothing.
         both = (starts, values)
         ends = lax.map(solve, both) if problem.calls_host else jax.vmap(solve)(both)
-        held = Descent(old.x, old.value, old.optimality, state.verdict, old.nfev)
+        held = Descent(old.x, old.value, old.optimality, state.ending, old.nfev)
         known = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), held, ends)
         best, is_new = _lowest(problem, known)
 
@@ -170,7 +170,7 @@ def _lowest(problem: Landscape, ends: Descent) -> tuple[Descent, Array]:
     resolution = ROUNDINGS * eps * (jnp.abs(x) + eps**0.5 * (problem.box.upper - problem.box.lower))
     alike = level | jnp.all(jnp.abs(ends.x - x[None]) <= resolution[None], axis=1)
     agreed = jnp.sum(same & alike & stalls) >= _WITNESSES
-    verdict = jnp.where(agreed, Status.CONVERGED.value, Status.STALLED.value)
-    status = jnp.where(stalls[index], verdict, best.status).astype(jnp.int32)
+    ending = jnp.where(agreed, Status.CONVERGED.value, Status.STALLED.value)
+    status = jnp.where(stalls[index], ending, best.status).astype(jnp.int32)
     optimality = jnp.where(stalls[index] & agreed, 0, best.optimality)
     return best._replace(status=status, optimality=optimality), ~same[0] & (least < jnp.inf)

@@ -101,7 +101,7 @@ class Landscape(Piecewise):
             values = lax.map(objective, x, batch_size=width)
         return jnp.where(jnp.isfinite(values), values, jnp.inf)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag traced bounds that are crossed or not finite."""
         return first_status((~(self.box.is_valid() & all_finite(self.box)), Status.INVALID_INPUT))
 

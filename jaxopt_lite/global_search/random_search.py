@@ -19,7 +19,7 @@ _SAMPLES_PER_VARIABLE = 4096
 class RandomSearch(Sweep):
     """Evaluate independent uniform points, and polish the lowest: `"random"`.
 
-    A region that fills a share `p` of the box is missed with probability `(1 - p) ** samples`,
+    A region that fills a fraction `p` of the box is missed with probability `(1 - p) ** samples`,
     whatever the function and the dimension. Pick it as a baseline, or over a grid where only a few
     of the variables matter. Success means that every point was evaluated, and that the polish
     converged.

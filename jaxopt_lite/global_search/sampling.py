@@ -52,7 +52,7 @@ class Sampling(GlobalMethod):
 
     @abstractmethod
     def remaining(self, memory: Any, progress: Progress) -> Array:
-        """Return the share of the search that is left to do; 0 ends it."""
+        """Return the fraction of the search that is left to do; 0 ends it."""
 
     def adapted(self, problem: Landscape) -> Self:
         """Choose the polish."""
@@ -94,14 +94,14 @@ class Sampling(GlobalMethod):
         x, value = select(end.value <= best.value, end[:2], best[:2])
         # On a level step of the function a local method can prove nothing, and need not.
         level = (end.status == Status.STALLED.value) & (end.value == best.value)
-        verdict = first_status(
+        ending = first_status(
             (level, Status.CONVERGED),
             (end.status == Status.NONFINITE.value, Status.STALLED),  # a slope is, not the value
             (True, end.status),
         )
         optimality, status = select(
             best.status == Status.CONVERGED.value,
-            (jnp.where(level, 0, end.optimality), verdict),
+            (jnp.where(level, 0, end.optimality), ending),
             (best.optimality, best.status),
         )
         return Progress(x, value, optimality, status, best.nit, best.nfev + end.nfev)
@@ -123,7 +123,7 @@ class Sweep(Sampling):
         return next(size for size in range(most, 0, -1) if self.total % size == 0)
 
     def remaining(self, memory: None, progress: Progress) -> Array:
-        """Return the share of the points that is left."""
+        """Return the fraction of the points that is left."""
         return (self.total - progress.nfev).astype(progress.x.dtype) / self.total
 
     def default_maxiter(self, problem: Landscape) -> int:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_lite.interface.inputs import as_array, is_traced, namespace, refuse_where
 from jaxopt_lite.interface.layout import Layout, pair_children, ravel
 
-# How far inside a start from outside lands, as a share of the nearest length at hand.
+# How far inside a start from outside lands, as a fraction of the nearest length at hand.
 _INSET = 0.01
 
 

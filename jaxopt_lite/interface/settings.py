@@ -33,8 +33,8 @@ def require_growth(growth: float) -> None:
         raise ValueError(f"`growth` must be 1 or more, not {growth}.")
 
 
-def require_share(name: str, share: float) -> None:
-    """Refuse a share outside (0, 1]."""
-    require_positive(**{name: share})
-    if share > 1:
-        raise ValueError(f"`{name}` must lie above 0 and not above 1, not {share}.")
+def require_fraction(name: str, fraction: float) -> None:
+    """Refuse a fraction outside (0, 1]."""
+    require_positive(**{name: fraction})
+    if fraction > 1:
+        raise ValueError(f"`{name}` must lie above 0 and not above 1, not {fraction}.")

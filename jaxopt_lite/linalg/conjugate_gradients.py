@@ -45,8 +45,8 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         image = operator(state.direction)
-        bend = state.direction @ image if curvature is None else curvature(state.direction)
-        length = safe_divide(state.energy, bend)
+        p_A_p = state.direction @ image if curvature is None else curvature(state.direction)
+        length = safe_divide(state.energy, p_A_p)
         residual = state.residual - length * image
         preconditioned = precondition(residual)
         energy = jnp.where(length == 0, 0, residual @ preconditioned)  # a breakdown ends the loop

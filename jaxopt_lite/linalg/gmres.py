@@ -11,7 +11,7 @@ from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.tracing.control import while_loop
 
-# A cycle that leaves more than this share of the residual would be repeated by the next.
+# A cycle that leaves more than this fraction of the residual would be repeated by the next.
 _STAGNANT = 0.999
 
 

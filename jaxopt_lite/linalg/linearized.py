@@ -135,7 +135,7 @@ def checked(operator: Operator, x: Array, rhs: Array) -> Array:
 
 
 def solve_square(matrix: Array, rhs: Array) -> Array:
-    """Solve with a matrix whose columns have norm 1; if it is singular, in the least-squares sense."""
+    """Solve with a matrix of unit columns; if it is singular, in the least-squares sense."""
 
     def least_squares() -> Array:
         factor = triangularize(jnp.concatenate([matrix.T, rhs[None, :]]))

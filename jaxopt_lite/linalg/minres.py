@@ -25,7 +25,7 @@ class _State(NamedTuple):
     coupling: Array  # the off-diagonal entry between those vectors
     cosines: tuple[Array, Array]  # of the last two Givens rotations
     sines: tuple[Array, Array]
-    residual: Array  # its norm, with a sign, as a share of the first
+    residual: Array  # its norm, with a sign, as a fraction of the first
     steps: Array
 
 

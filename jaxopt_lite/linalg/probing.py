@@ -12,15 +12,6 @@ _PROBES = 4
 _SCATTER = 10.0
 
 
-def scattered(shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Return fixed numbers without pattern, of mean 0 and variance 1."""
-    bits = jnp.arange(1, 1 + shape[0] * (shape[1:] or (1,))[0], dtype=jnp.uint32)
-    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):  # odd multipliers that mix the bits well
-        bits *= jnp.uint32(factor)
-        bits ^= bits >> 15
-    return ((bits.astype(dtype) / 2.0**31 - 1) * 3**0.5).reshape(shape)
-
-
 def signed(x: Array, seed: Array | int = 0) -> Array:
     """Return numbers of either sign and of sizes from 1/2 to 1, by hashing their positions."""
     bits = jnp.arange(1, len(x) + 1, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * len(x)
@@ -33,7 +24,7 @@ def signed(x: Array, seed: Array | int = 0) -> Array:
 
 def row_norms(operator: Operator, scale: Array) -> Array:
     """Estimate the norm of each row of `A diag(scale)`."""
-    probes = scattered((_PROBES, scale.size), scale.dtype) * scale[None, :]
+    probes = jnp.stack([signed(scale, seed) for seed in range(_PROBES)]) * scale[None, :]
     images = jnp.abs(jax.vmap(operator)(varying(probes)))
     return images.mean(axis=0)  # not the root mean square, which could overflow
 

@@ -15,7 +15,7 @@ from jaxopt_lite.linalg.cholesky import SMALL, inverse_factor, product
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.tracing.control import while_loop
 
-# Ipopt's schedule for the shift: the first, the share of the last to try next, and the growth.
+# Ipopt's schedule for the shift: the first, the fraction of the last to try next, and the growth.
 _FIRST_SHIFT, _RELAX, _GROWTH = 1e-4, 1 / 3, 8.0
 
 MAX_ATTEMPTS = 60
@@ -24,7 +24,7 @@ MAX_ATTEMPTS = 60
 # A step cut below `_SHORT` raises the least shift of the next, as in Levenberg's method.
 _SHORT, _FIRST_DAMPING, _DAMPING_GROWTH, _MAX_DAMPING = 0.2, 1e-3, 10.0, 1e3
 
-# A variable without curvature is given this share of the metric's, to set the rows' scale.
+# A variable without curvature is given this fraction of the metric's, to set the rows' scale.
 _LEAST_CURVATURE = 1e-2
 
 
@@ -75,7 +75,7 @@ class SaddlePoint(NamedTuple):
         hessian: `H` with the shift.
         jacobian: `J`.
         stiffness: The part of `1 / D` that was added to `H`.
-        rest: The share of each multiplier that the Schur complement supplies.
+        rest: The fraction of each multiplier that the Schur complement supplies.
         softness: `rest * D`.
         inverse: The inverse factor of `H` with that stiffness.
         kept: The rows in the Schur complement; `None` for all.

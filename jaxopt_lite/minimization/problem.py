@@ -60,9 +60,9 @@ class Smooth(Problem):
         """Return the gradient, by the mode that the function supports."""
         return value_and_gradient(self.request.objective, x)[1]
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
-        return self.request.screen()
+        return self.request.validate()
 
     def unravel(self, x: Array) -> Any:
         """Give `x` the structure of the start."""

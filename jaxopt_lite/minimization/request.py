@@ -84,7 +84,7 @@ class Request:
         """Return the nearest point within the bounds."""
         return x if self.box is None else self.box.project(x)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag a start or bounds that the entry point could not see in traced values."""
         valid = jnp.asarray(True) if self.box is None else self.box.is_valid()
         return first_status(

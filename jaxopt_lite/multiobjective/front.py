@@ -70,10 +70,10 @@ def pareto_front(
     places = lax.stop_gradient(jax.vmap(lambda x: ravel(x, problem.start.dtype))(ends.x))
 
     @full_precision
-    def solve(shares: Any) -> MultiobjectiveResult:
-        start = (1 - _TOWARD_START) * (shares @ places) + _TOWARD_START * problem.start
+    def solve(fractions: Any) -> MultiobjectiveResult:
+        start = (1 - _TOWARD_START) * (fractions @ places) + _TOWARD_START * problem.start
         # From a range below the goal, the level is near 1 and so has a size to be measured by.
-        goals = shares @ corners - ranges
+        goals = fractions @ corners - ranges
         return attain(replace(problem, start=start), goals, ranges, _TILT / ranges)
 
     found = jax.vmap(solve)(_lattice(problem.count, points).astype(alone.dtype))

@@ -28,7 +28,7 @@ from jaxopt_lite.tracing.program import trace
 
 Field = Callable[[Array, Array], Array]
 
-# A free final time stays above this share of its guess: at 0 no control has any effect.
+# A free final time stays above this fraction of its guess: at 0 no control has any effect.
 _SHORTEST = 1e-3
 
 

@@ -86,7 +86,7 @@ class DenseMethod(NewtonLike):
         return model._replace(scale=column_scale(model.scale, columns, move.accepted, move.restart))
 
     def compute_step(self, iterate: Iterate, model: Linearization, control: Region) -> Step:
-        """Take the dogleg step for `|F + J s|`, in units where `|F| = 1` and the region is a ball."""
+        """Take the dogleg step for `|F + J s|`, scaled so that `|F| = 1` in a round region."""
         problem, point = iterate.problem, _with_matrix(iterate.point, model)
         radius = jnp.where(iterate.move.restart, jnp.finfo(problem.dtype).max, control.radius)
         F, J = self.system(problem, model, point)

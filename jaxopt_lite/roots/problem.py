@@ -113,7 +113,7 @@ class Equations(Problem):
         backward = solver(transposed) if reversible else None
         return lax.custom_linear_solve(product, varying(rhs), solver(precondition), backward)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
         invalid: Any = False
         if self.box is not None:

@@ -99,8 +99,8 @@ class Bracket(NamedTuple):
             for end, gap in ((low, below), (high, above))
         )
         level = jnp.where(low.risen & high.risen & (rounding > 0), 1, 0)
-        share = jnp.minimum(safe_sqrt(safe_divide(rounding, jnp.asarray(rise), level)), 1)
-        return jnp.where(known, width * share, 0)
+        fraction = jnp.minimum(safe_sqrt(safe_divide(rounding, jnp.asarray(rise), level)), 1)
+        return jnp.where(known, width * fraction, 0)
 
 
 def _has_value(end: End) -> Array:

@@ -13,7 +13,7 @@ from jaxopt_lite.scalar.problem import Univariate
 from jaxopt_lite.scalar.state import Plan, horizon
 from jaxopt_lite.tracing.control import select
 
-# A bound is evaluated once the best point is within this share of the way from the start.
+# A bound is evaluated once the best point is within this fraction of the way from the start.
 _NEAR_BOUND = 1e-2
 
 # Toward a side without a bound, a model is trusted for this many times the present scale.

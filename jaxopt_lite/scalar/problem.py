@@ -21,9 +21,9 @@ GOLDEN = (3 - 5**0.5) / 2
 """The shorter part of the golden section, 0.382."""
 
 # Where the function is not finite at the default start, these are tried in turn: an offset from
-# the point nearest 0, or if that is out of bounds, a share of the way between them.
+# the point nearest 0, or if that is out of bounds, a fraction of the way between them.
 _OFFSETS = (1.0, -1.0, 0.1, -0.1, 10.0, -10.0, 1e-3, -1e-3, 1e3, -1e3, 1e-6, -1e-6, 1e6, -1e6)
-_SHARES = (0.5, 0.9, 0.1, 0.75, 0.25, 0.6, 0.01, 0.99, 0.03, 0.97, 1e-3, 0.999, 1e-6, 0.9999)
+_FRACTIONS = (0.5, 0.9, 0.1, 0.75, 0.25, 0.6, 0.01, 0.99, 0.03, 0.97, 1e-3, 0.999, 1e-6, 0.9999)
 
 SPARE_STARTS = len(_OFFSETS)
 """How many other starts there are."""
@@ -97,12 +97,12 @@ class Univariate(Problem):
     def spare_start(self, turn: Array) -> Array:
         """Return another start, for a function that was not finite at those before."""
         lower, upper = self.interval
-        offset, share = jnp.array([_OFFSETS, _SHARES], self.dtype)[:, turn % SPARE_STARTS]
+        offset, fraction = jnp.array([_OFFSETS, _FRACTIONS], self.dtype)[:, turn % SPARE_STARTS]
         origin = self.interval.project(jnp.zeros_like(lower))
         offset *= jnp.maximum(jnp.abs(origin), 1)
         low, high = (jnp.where(jnp.isfinite(end), end, 0) for end in self.interval)
         bounded = all_finite(self.interval)
-        other = jnp.where(bounded, (1 - share) * low + share * high, origin - 3 * offset)
+        other = jnp.where(bounded, (1 - fraction) * low + fraction * high, origin - 3 * offset)
         inside = (lower < origin + offset) & (origin + offset < upper)
         return self.interval.project(jnp.where(inside, origin + offset, other))
 
@@ -130,7 +130,7 @@ class Univariate(Problem):
 
         return Sample(x, *jnp.pad(jet(x, order), (0, 2 - order)))
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
         return first_status(
             (~all_finite(self.x0), Status.NONFINITE), (~self.box.is_valid(), Status.INVALID_INPUT)

@@ -19,7 +19,7 @@ from jaxopt_lite.tracing.control import select
 # A bracket this many tolerances wide shows the function's shape, and not its rounding.
 _WIDE = 1e3
 
-# Values alone cannot show that a bound holds, so a point this share of the bracket inside it is
+# Values alone cannot show that a bound holds, so a point this fraction of the bracket inside it is
 # tried at once. If that is higher, little is left to search.
 _BESIDE_BOUND = 1e-4
 
@@ -95,7 +95,7 @@ class LocalMethod(ScalarMethod):
                 trial=problem.interval.project(jnp.where(arrived, beside, plan.trial))
             )
 
-        gap, depth, fall = lax.stop_gradient(
+        gap, depth, reduction = lax.stop_gradient(
             (jnp.maximum(*bracket.gaps), bracket.depth, before.value - best.value)
         )
         closed = (gap <= 2 * least) & bracket.is_explored
@@ -106,7 +106,7 @@ class LocalMethod(ScalarMethod):
             # Beside a pole `|f'| gap` is of the order of the depth, or more. A depth that the
             # slope cannot nearly account for is the rounding of terms that cancel.
             deepened &= depth < _WIDE * jnp.abs(best.slope) * gap
-        falling = (escaped & (fall >= state.fall / 2)) | deepened
+        falling = (escaped & (reduction >= state.reduction / 2)) | deepened
         status = first_status(
             (first & ~usable, Status.NONFINITE),
             (falling | (sample.value == -jnp.inf), Status.UNBOUNDED),
@@ -120,7 +120,7 @@ class LocalMethod(ScalarMethod):
             bracket,
             others,
             plan,
-            jnp.where(moved, fall, state.fall),
+            jnp.where(moved, reduction, state.reduction),
             jnp.where(gap > _WIDE * least, jnp.maximum(depth, state.depth), state.depth),
         )
 

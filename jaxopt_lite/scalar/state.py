@@ -57,7 +57,7 @@ class State(NamedTuple):
     bracket: Bracket
     others: tuple[Sample, Sample]
     plan: Plan
-    fall: Array
+    reduction: Array
     depth: Array
 
     @property

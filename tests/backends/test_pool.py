@@ -31,7 +31,7 @@ class Count(Problem):
     is_small: bool = field(default=False, metadata={"static": True})
     dtype: ClassVar = np.dtype(float)
 
-    def screen(self):
+    def validate(self):
         return first_status((self.target < 0, jl.Status.INVALID_INPUT))
 
     def unravel(self, x):

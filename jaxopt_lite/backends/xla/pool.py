@@ -18,7 +18,7 @@ from jaxopt_lite.backends.batch import Batch, rows_at, zeros
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.platform import lane_count
 from jaxopt_lite.backends.xla.lanes_last import vmap_last
-from jaxopt_lite.backends.xla.ledger import Ledger
+from jaxopt_lite.backends.xla.result_buffer import ResultBuffer
 from jaxopt_lite.tracing.control import select, while_loop
 from jaxopt_lite.tracing.draws import run_by_lane
 
@@ -28,7 +28,7 @@ class _Pool(NamedTuple):
     states: list[Array]
     holds: Array  # the problem of each lane; past the end once there is none left for it
     fresh: Array
-    ledger: Ledger
+    results: ResultBuffer
 
 
 def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
@@ -44,7 +44,7 @@ def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
     def refill(pool: _Pool) -> list[Array | None]:
         # The problems handed out last lie side by side. An idle lane repeats the very last, so
         # the function still sees only valid points.
-        first = jnp.minimum(pool.ledger.written, total - lanes)
+        first = jnp.minimum(pool.results.written, total - lanes)
         index = jnp.clip(pool.holds - first, 0, lanes - 1)
 
         def replace(held: Array, rows: Array) -> Array:
@@ -58,9 +58,9 @@ def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
         states, outcomes, ended = cycle(batch.with_shared(data), pool.states, pool.fresh)
         done = ended & (pool.holds < total)
         rank = jnp.cumsum(done, dtype=jnp.int32) - 1
-        ledger = pool.ledger.append((pool.holds, outcomes), done, rank, axis)
-        holds = jnp.where(done, lanes + pool.ledger.written + rank, pool.holds)
-        return _Pool(data, states, holds, ended, ledger)
+        results = pool.results.append((pool.holds, outcomes), done, rank, axis)
+        holds = jnp.where(done, lanes + pool.results.written + rank, pool.holds)
+        return _Pool(data, states, holds, ended, results)
 
     entry = (jax.ShapeDtypeStruct((), jnp.int32), outcome)
     pool = _Pool(
@@ -68,12 +68,12 @@ def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
         states=zeros(state, lanes, axis),
         holds=jnp.arange(lanes, dtype=jnp.int32),
         fresh=jnp.ones(lanes, bool),
-        ledger=Ledger.blank(entry, total + lanes),
+        results=ResultBuffer.blank(entry, total + lanes),
     )
-    ledger = while_loop(lambda pool: pool.ledger.written < total, turn, pool).ledger
+    results = while_loop(lambda pool: pool.results.written < total, turn, pool).results
     position = jnp.arange(total, dtype=jnp.int32)
-    order = position.at[ledger.read(entry, position)[0]].set(position, unique_indices=True)
-    return batch.unflattened(ledger.read(entry, order)[1])
+    order = position.at[results.read(entry, position)[0]].set(position, unique_indices=True)
+    return batch.unflattened(results.read(entry, order)[1])
 
 
 def _cycle(lane: Lane, operands: list[Array], state: list[Array], fresh: Array) -> Any:

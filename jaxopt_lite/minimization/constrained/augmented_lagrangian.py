@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.interface.settings import require_growth, require_positive, require_share
+from jaxopt_lite.interface.settings import require_fraction, require_growth, require_positive
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import Constrained, count
 from jaxopt_lite.minimization.constrained.sequential import SequentialMethod, Stage
@@ -55,7 +55,7 @@ class AugmentedLagrangian(SequentialMethod):
     def __post_init__(self) -> None:
         require_positive(weight=self.weight)
         require_growth(self.growth)
-        require_share("decrease", self.decrease)
+        require_fraction("decrease", self.decrease)
 
     def formulate(self, request: Request) -> Constrained:
         """Go matrix-free when asked to, or when the problem is large."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.inputs import require_choice
-from jaxopt_lite.interface.settings import require_positive, require_share
+from jaxopt_lite.interface.settings import require_fraction, require_positive
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.constrained.sequential import (
@@ -58,7 +58,7 @@ class Barrier(SequentialMethod):
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, ("log", "inverse"))
         require_positive(weight=self.weight)
-        require_share("decrease", self.decrease)
+        require_fraction("decrease", self.decrease)
 
     @property
     def _power(self) -> int:

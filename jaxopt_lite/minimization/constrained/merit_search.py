@@ -28,7 +28,8 @@ _MIN_LENGTH = 1e-9
 _BACKTRACK = (0.1, 0.5)  # the least and largest factors of a failed length
 _MAX_STRETCH = 10.0  # of a step that only a shift has limited, in units of the variables
 
-# After so many steps in a row that each leave this fraction of the violation, restoration takes over.
+# After so many steps in a row that each leave this fraction of the violation, restoration takes
+# over.
 _MAX_FUTILE, _FUTILE = 8, 0.99
 
 

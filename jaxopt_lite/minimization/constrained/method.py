@@ -174,14 +174,14 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
         blind = before.restoring | is_adrift(iterate, recovery.first_value, tol)
         optimality = jnp.where(blind & (errors.worst <= tol), 1, errors.worst)
         infeasible = ~recovery.was_feasible & (iterate.lenient.feasibility > jnp.sqrt(tol))
-        verdict = first_status(
+        ending = first_status(
             ((errors.worst <= tol) & ~before.restoring, Status.STALLED),
             (iterate.is_feasible & _runs_away(iterate), Status.UNBOUNDED),
             (hopeless & infeasible, Status.INFEASIBLE),
             (stuck & (not self.recovers), Status.STALLED),
         )
         # Those are about the iterate. A solve that only gives up returns its best point.
-        decided, given_up = verdict != RUNNING, hopeless | lost | recovery.is_spent
+        decided, given_up = ending != RUNNING, hopeless | lost | recovery.is_spent
         shown = complete | first | decided | given_up
         excess = iterate.excess(iterate.point.constraints)
         duals = Duals(jnp.where(errors.active.rows, errors.y, 0), errors.active, excess)
@@ -190,7 +190,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
             candidate=candidate,
             better=decided | (shown & _is_no_worse(candidate, monitor.best, iterate.scaling)),
             memory=recovery,
-            status=first_status((decided, verdict), (given_up, Status.STALLED)),
+            status=first_status((decided, ending), (given_up, Status.STALLED)),
             shown=shown,
             iterations=shown & (complete | stepped),
         )

@@ -127,9 +127,9 @@ class Constrained(Problem):
 
         return (jax.grad if self.modes[1] else jax.jacfwd)(lagrangian)(x)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
-        return self.request.screen()
+        return self.request.validate()
 
     def unravel(self, x: Array) -> Any:
         """Give `x` the structure of the start."""

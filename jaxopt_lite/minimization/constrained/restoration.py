@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.linalg.probing import scattered
+from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.minimization.constrained.descent import Search, descend, primal_step
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.point import Point
@@ -91,7 +91,7 @@ class Restoration(NamedTuple):
         again = self.blank(point)._replace(
             weights=weights, target=self.target, plain=jnp.asarray(True)
         )
-        nudge = _NUDGE * unit * scattered(unit.shape, unit.dtype)
+        nudge = _NUDGE * unit * signed(unit)
         blocked = iterate.box.project(point.x + nudge) == point.x
         nudged = problem.request.project(iterate.live.x + jnp.where(blocked, -nudge, nudge))
         state = select(ended, again, self._replace(search=search, idle=idle))

@@ -6,8 +6,8 @@ Each residual, less its rounding error, is compared with the terms that it is a 
     feasibility      violation_j  <= tol |J_j| h
     complementarity  slack_j      <= tol |J_j| h,  or  y_j |J_j| <= tol forces
 
-for the lengths `h = min(|x| / 100, |x - x0| / 10)`. The forces are `|g| + |J|'|y| / 100`, but no more
-than 100 times those of the inequalities and bounds: a multiple of an equality, added to the
+for the lengths `h = min(|x| / 100, |x - x0| / 10)`. The forces are `|g| + |J|'|y| / 100`, but no
+more than 100 times those of the inequalities and bounds: a multiple of an equality, added to the
 objective, changes `g` and that row's `y` at will.
 """
 

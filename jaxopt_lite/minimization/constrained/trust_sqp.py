@@ -14,7 +14,7 @@ from jaxopt_lite.minimization.constrained.subproblem import Convex, QPStep, solv
 from jaxopt_lite.minimization.constrained.trust_region import Region, TrustRegionSQP
 from jaxopt_lite.tracing.control import scan, select
 
-_NORMAL_SHARE = 0.8  # of the radius, which leaves room for the tangential step
+_NORMAL_FRACTION = 0.8  # of the radius, which leaves room for the tangential step
 _MIN_GAIN = 0.1  # the fraction of the predicted decrease that a step must realise
 _KEPT = 0.7  # the objective may use up this fraction of what the violation gains
 _FORGET = 0.5  # the fraction of its last value that the penalty keeps at a new point
@@ -67,7 +67,7 @@ class TrustSQP(TrustRegionSQP):
         """Take the normal step, and then the best one that violates no row more than it."""
         problem, gradient = iterate.problem, iterate.live.gradient
         shortest = convex._replace(matrix=jnp.diag(iterate.scaling.metric))
-        normal = (shortest, jnp.zeros_like(gradient), _NORMAL_SHARE * radius)
+        normal = (shortest, jnp.zeros_like(gradient), _NORMAL_FRACTION * radius)
 
         def part(allowed: Array, model: tuple[Convex, Array, Array]) -> tuple[Array, QPStep]:
             step = solve_elastic(iterate, model[0], model[1], rows - allowed, penalties, model[2])

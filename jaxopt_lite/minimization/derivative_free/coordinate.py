@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.minimization.derivative_free import sweep as sweeps
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, along_axes
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
 from jaxopt_lite.minimization.derivative_free.problem import Sampled
-from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene, along_axes
 from jaxopt_lite.minimization.derivative_free.sweep import Sweep
 from jaxopt_lite.tracing.control import select
 
@@ -21,7 +21,7 @@ class Coordinate(DerivativeFree):
 
     An iteration is one sweep through the variables. Pick it where they barely interact: a
     separable function takes a sweep or two. In a valley or on a ridge that runs across the axes it
-    crawls or sticks, and only the audits move it on.
+    crawls or sticks, and only the termination test moves it on.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -39,14 +39,14 @@ class Coordinate(DerivativeFree):
         """Allow 5,000 sweeps."""
         return 5000
 
-    def begin(self, scene: Scene, frame: Array) -> Sweep:
+    def begin(self, iterate: Iterate, frame: Array) -> Sweep:
         """Take the lengths of the frame, but not its directions."""
-        return sweeps.begin(scene, along_axes(frame))
+        return sweeps.begin(iterate, along_axes(frame))
 
-    def advance(self, scene: Scene, search: Sweep, sample: Sample) -> Move:
+    def advance(self, iterate: Iterate, search: Sweep, sample: Sample) -> Move:
         """Go on along this axis, or turn to the next."""
-        sweep, turns = sweeps.advance(scene, search, sample.value)
+        sweep, turns = sweeps.advance(iterate, search, sample.value)
         swept = sweep.cursor == len(sweep.directions)
-        sweep = select(swept, sweeps.rewound(scene, sweep), sweep)
-        sweep = select(turns, sweeps.turn(scene, sweep), sweep)
-        return Move(sweep, swept, scene.progress_from(search.origin))
+        sweep = select(swept, sweeps.rewound(iterate, sweep), sweep)
+        sweep = select(turns, sweeps.turn(iterate, sweep), sweep)
+        return Move(sweep, swept, iterate.progress_from(search.origin))

@@ -1,4 +1,4 @@
-"""The life of a derivative-free solve: search, audit, and restart until the audit passes."""
+"""A derivative-free solve: search, test, and restart until the termination test passes."""
 
 import math
 import numbers
@@ -15,16 +15,16 @@ from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.interface.status import RUNNING, Status, first_status
-from jaxopt_lite.minimization.derivative_free import audit
-from jaxopt_lite.minimization.derivative_free.problem import Measured, Sampled
-from jaxopt_lite.minimization.derivative_free.scene import (
+from jaxopt_lite.minimization.derivative_free import termination
+from jaxopt_lite.minimization.derivative_free.iterate import (
+    Iterate,
     Sample,
-    Scene,
     along_axes,
     fitted,
     room,
     typical_size,
 )
+from jaxopt_lite.minimization.derivative_free.problem import Measured, Sampled
 from jaxopt_lite.minimization.derivative_free.stencil import evaluations
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.record import LOWEST, RUNAWAY
@@ -32,10 +32,10 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import all_finite, select, when
 from jaxopt_lite.tracing.manual_axes import varying
 
-# A search that has cost this many stencils is audited, and so gets new directions.
+# A search that has cost this many stencils is tested, and so gets new directions.
 _PATIENCE = 20
 
-# A frame gives way to the axes if the bounds leave one of its steps only this share, either way.
+# A frame gives way to the axes if the bounds leave one of its steps only this fraction, either way.
 _CRAMPED = 1e-3
 
 
@@ -45,7 +45,7 @@ class Move(NamedTuple):
     Attributes:
         search: Its next state, whose field `trial` is the point to evaluate.
         iterated: Whether that value completed an iteration.
-        optimality: If so, the `Scene.share` of the region that it still searches.
+        optimality: If so, the `Iterate.fraction` of the region that it still searches.
     """
 
     search: Any
@@ -54,13 +54,13 @@ class Move(NamedTuple):
 
 
 class Run(NamedTuple):
-    """One search from its start or restart, with the audit that follows it."""
+    """One search from its start or restart, with the termination test that follows it."""
 
     origin: Sample
     nfev: Array  # at its start
     restarts: Array  # before it
     optimality: Array
-    auditing: Array
+    probing: Array
 
 
 class State(NamedTuple):
@@ -71,7 +71,7 @@ class State(NamedTuple):
     start_value: Array
     run: Run
     search: Any
-    audit: audit.Audit
+    probes: termination.Probes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,10 +79,10 @@ class DerivativeFree(MinimizeMethod):
     """A method that asks only for values.
 
     Attributes:
-        initial_step: The first step in each variable, as a share of the start's magnitude.
-        restarts: The most restarts after a failed audit; `None` for no limit. With 0 the method
-            runs once, uninterrupted, and a failed audit is `STALLED`.
-        maxfev: The most evaluations, the audits' included; `None` for no limit.
+        initial_step: The first step in each variable, as a fraction of the start's magnitude.
+        restarts: The most restarts after a failed termination test; `None` for no limit. With 0 the
+            method runs once, uninterrupted, and a failed termination test is `STALLED`.
+        maxfev: The most evaluations, the termination test's included; `None` for no limit.
     """
 
     takes_bounds: ClassVar[bool] = True
@@ -106,11 +106,11 @@ class DerivativeFree(MinimizeMethod):
             require_count("maxfev", self.maxfev)
 
     @abstractmethod
-    def begin(self, scene: Scene, frame: Array) -> Any:
+    def begin(self, iterate: Iterate, frame: Array) -> Any:
         """Start a search at the best point. Each row of `frame` can be taken twice in the box."""
 
     @abstractmethod
-    def advance(self, scene: Scene, search: Any, sample: Sample) -> Move:
+    def advance(self, iterate: Iterate, search: Any, sample: Sample) -> Move:
         """Take in the value at the search's trial point, which was projected into the box."""
 
     def formulate(self, request: Request) -> Sampled:
@@ -123,16 +123,16 @@ class DerivativeFree(MinimizeMethod):
         progress = Progress.start(problem.request.start)
         best = Sample(progress.x, progress.value)
 
-        def parts() -> tuple[Any, audit.Audit]:
-            scene = varying(Scene.at(problem.request, best, progress.value))
-            return self.begin(scene, jnp.diag(scene.size)), audit.begin(scene)
+        def parts() -> tuple[Any, termination.Probes]:
+            iterate = varying(Iterate.at(problem.request, best, progress.value))
+            return self.begin(iterate, jnp.diag(iterate.size)), termination.begin(iterate)
 
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(parts))
         run = Run(best, progress.nfev, progress.nit, progress.optimality, jnp.asarray(False))
         return State(progress, best, best.value, run, *blank)
 
     def step(self, problem: Sampled, state: State, tol: Array) -> State:
-        """Evaluate one point, for the search or for the audit."""
+        """Evaluate one point, for the search or for the termination test."""
         if problem.is_unrolled:
             raise ValueError(
                 f"`diff='unroll'` does not suit `method` {self.name!r}: {self.exempt['unroll']} "
@@ -140,47 +140,51 @@ class DerivativeFree(MinimizeMethod):
             )
         request, run, nfev = problem.request, state.run, state.progress.nfev + 1
         first = nfev == 1
-        x = jnp.where(run.auditing, state.audit.trial, state.search.trial)
+        x = jnp.where(run.probing, state.probes.trial, state.search.trial)
         x = jnp.where(first | ~all_finite(x), state.best.x, request.project(x))
         value = request.objective(x)
         sample = Sample(x, jnp.where(jnp.isfinite(value), value, jnp.inf))
         better = sample.value < state.best.value
         if request.box is not None:
-            landed = audit.has_landed(Scene.at(request, state.best, tol), state.audit, sample)
-            better |= run.auditing & landed
+            landed = termination.has_landed(
+                Iterate.at(request, state.best, tol), state.probes, sample
+            )
+            better |= run.probing & landed
         best = select(first | better, Sample(x, value), state.best)
         start_value = jnp.where(first, value, state.start_value)
-        scene = Scene.at(request, best, tol)
+        iterate = Iterate.at(request, best, tol)
 
-        searching = ~first & ~run.auditing
-        move = self.advance(scene, state.search, sample)
+        searching = ~first & ~run.probing
+        move = self.advance(iterate, state.search, sample)
         iterated = searching & move.iterated
         run = run._replace(optimality=jnp.where(iterated, move.optimality, run.optimality))
-        settled = iterated & ((run.optimality <= scene.tol) | self._is_overdue(run, nfev))
+        settled = iterated & ((run.optimality <= iterate.tol) | self._is_overdue(run, nfev))
         settled |= searching & ~all_finite(move.search.trial)
-        checked = when(run.auditing, lambda: audit.advance(scene, state.audit, sample), state.audit)
-        checked = when(settled, lambda: audit.begin(scene), checked)
+        checked = when(
+            run.probing, lambda: termination.advance(iterate, state.probes, sample), state.probes
+        )
+        checked = when(settled, lambda: termination.begin(iterate), checked)
 
-        audited = run.auditing & checked.done
-        verdict, remaining = self._judge(scene, run, checked, start_value)
+        tested = run.probing & checked.done
+        finding, remaining = self._judge(iterate, run, checked, start_value)
         runaway = _runaway_status(request, best, start_value)
         status = first_status(
             (first & ~jnp.isfinite(value), Status.NONFINITE),
             (runaway != RUNNING, runaway),
-            (audited & (verdict != RUNNING), verdict),
+            (tested & (finding != RUNNING), finding),
             (self.maxfev is not None and nfev >= min(self.maxfev, 2**30), Status.MAX_ITERATIONS),
         )
-        restart = first | audited
+        restart = first | tested
         search = when(
             restart,
-            lambda: self.begin(scene, self._frame(scene, run, checked, first)),
+            lambda: self.begin(iterate, self._frame(iterate, run, checked, first)),
             select(searching, move.search, state.search),
         )
-        optimality = jnp.where(audited, remaining, run.optimality)
-        fresh = Run(best, nfev, run.restarts + audited, optimality, jnp.asarray(False))
-        run = select(restart, fresh, run._replace(auditing=run.auditing | settled))
+        optimality = jnp.where(tested, remaining, run.optimality)
+        fresh = Run(best, nfev, run.restarts + tested, optimality, jnp.asarray(False))
+        run = select(restart, fresh, run._replace(probing=run.probing | settled))
 
-        ends = iterated | audited | (status != RUNNING)
+        ends = iterated | tested | (status != RUNNING)
         progress = Progress(*best, optimality, status, state.progress.nit + ~first, nfev)
         progress = select(first | ends, progress, state.progress._replace(nfev=nfev))
         return State(progress, best, start_value, run, search, checked)
@@ -189,7 +193,7 @@ class DerivativeFree(MinimizeMethod):
         """Return the best point, with what was measured there."""
         x, value = state.best
         blur = problem.blur(jnp.maximum(jnp.abs(x), typical_size(problem.request)), state.progress)
-        return Solution(x, blur, Measured(value, state.audit.gradient))
+        return Solution(x, blur, Measured(value, state.probes.gradient))
 
     def _is_overdue(self, run: Run, nfev: Array) -> Array:
         """Say whether a search drags on, as it does where its directions have degenerated."""
@@ -200,21 +204,21 @@ class DerivativeFree(MinimizeMethod):
         return jnp.asarray(self.restarts is None or run.restarts < min(self.restarts, 2**30))
 
     def _judge(
-        self, scene: Scene, run: Run, checked: audit.Audit, start_value: Array
+        self, iterate: Iterate, run: Run, checked: termination.Probes, start_value: Array
     ) -> tuple[Array, Array]:
-        """Return the status after an audit, `RUNNING` for a restart, and the optimality.
+        """Return the status after a termination test, `RUNNING` for a restart, and the optimality.
 
-        Where the audit's model does not hold, as at a kink, finding nothing lower proves little.
-        Then a whole run has to end where it began.
+        Where the termination test's model does not hold, as at a kink, finding nothing lower proves
+        little. Then a whole run has to end where it began.
         """
-        found, whole = scene.progress_from(checked.origin), scene.progress_from(run.origin)
-        settled, last = run.optimality <= scene.tol, ~self._may_restart(run)
-        stands = (found <= scene.tol) | checked.polished
-        passed = (whole <= scene.tol) | (stands & settled & (checked.resolved | last))
-        plateau = checked.level & (start_value - scene.best.value <= scene.noise)
+        found, whole = iterate.progress_from(checked.origin), iterate.progress_from(run.origin)
+        settled, last = run.optimality <= iterate.tol, ~self._may_restart(run)
+        stands = (found <= iterate.tol) | checked.polished
+        passed = (whole <= iterate.tol) | (stands & settled & (checked.resolved | last))
+        plateau = checked.level & (start_value - iterate.best.value <= iterate.noise)
         walled = passed & checked.walled
         status = first_status(
-            (walled & (scene.best.value < LOWEST[found.dtype.itemsize]), Status.UNBOUNDED),
+            (walled & (iterate.best.value < LOWEST[found.dtype.itemsize]), Status.UNBOUNDED),
             (walled | (passed & plateau), Status.STALLED),
             (passed, Status.CONVERGED),
             (last, Status.STALLED),
@@ -222,14 +226,20 @@ class DerivativeFree(MinimizeMethod):
         unsettled = jnp.maximum(found, run.optimality)
         return status, jnp.where(passed, jnp.minimum(found, run.optimality), unsettled)
 
-    def _frame(self, scene: Scene, run: Run, checked: audit.Audit, first: Array) -> Array:
-        """Return the steps to start with: along the axes, and later those of the audit."""
-        longest, x = self.initial_step * scene.size, scene.best.x
+    def _frame(
+        self, iterate: Iterate, run: Run, checked: termination.Probes, first: Array
+    ) -> Array:
+        """Return the steps to start with: along the axes, and later along the probes."""
+        longest, x = self.initial_step * iterate.size, iterate.best.x
         frame = jnp.where(
-            first, jnp.diag(longest), audit.restart_frame(scene, checked, run.origin, longest)
+            first,
+            jnp.diag(longest),
+            termination.restart_frame(iterate, checked, run.origin, longest),
         )
-        space = jnp.maximum(room(scene.box, x, frame), room(scene.box, x, -frame))
-        return fitted(scene.box, x, jnp.where(jnp.any(space < _CRAMPED), along_axes(frame), frame))
+        space = jnp.maximum(room(iterate.box, x, frame), room(iterate.box, x, -frame))
+        return fitted(
+            iterate.box, x, jnp.where(jnp.any(space < _CRAMPED), along_axes(frame), frame)
+        )
 
 
 def _runaway_status(request: Request, best: Sample, start_value: Array) -> Array:

@@ -11,11 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization.derivative_free.scene import ROUNDINGS, Sample, Scene, extent, hits
+from jaxopt_lite.minimization.derivative_free.iterate import (
+    ROUNDINGS,
+    Iterate,
+    Sample,
+    extent,
+    hits,
+)
 
 _GOLDEN = 0.381966
 _EXPANSION, _EXTRAPOLATION = 2, 20  # outward steps without and with a parabola, in spans so far
-_LEFTOVER = 1e-3  # the search ends when the parabola promises only this share of the gain so far
+_LEFTOVER = 1e-3  # the search ends when the parabola promises only this fraction of the gain so far
 _MAX_EVALUATIONS = 30
 
 
@@ -50,24 +56,24 @@ class Line(NamedTuple):
         return self.origin.x + self.t * self.direction
 
 
-def begin(scene: Scene, direction: Array) -> Line:
+def begin(iterate: Iterate, direction: Array) -> Line:
     """Start from the best point."""
     both = jnp.stack([-direction, direction])
-    stops = jnp.max(jnp.where(both == 0, 0, hits(scene.box, scene.best.x, both)), axis=1)
-    stops *= 1 + ROUNDINGS * scene.eps  # so that the projection lands exactly on the bound
+    stops = jnp.max(jnp.where(both == 0, 0, hits(iterate.box, iterate.best.x, both)), axis=1)
+    stops *= 1 + ROUNDINGS * iterate.eps  # so that the projection lands exactly on the bound
     t = jnp.where(stops[1] > 0, jnp.minimum(stops[1], 1), -jnp.minimum(stops[0], 1))
     endless, tries = jnp.full(2, jnp.inf, t.dtype), jnp.zeros((), jnp.int32)
-    values, ends = jnp.append(scene.best.value, endless), jnp.stack([-stops[0], stops[1]])
+    values, ends = jnp.append(iterate.best.value, endless), jnp.stack([-stops[0], stops[1]])
     points = jnp.zeros_like(values)
-    return Line(scene.best, direction, t, points, values, ends, stops == 0, endless, tries)
+    return Line(iterate.best, direction, t, points, values, ends, stops == 0, endless, tries)
 
 
-def advance(scene: Scene, line: Line, value: Array) -> tuple[Line, Array]:
+def advance(iterate: Iterate, line: Line, value: Array) -> tuple[Line, Array]:
     """Take in the value at `t`. Returns the line with its next `t`, and whether it is finished."""
     line = _record(line, value)
     t, (low, high) = line.points[0], line.ends
     gaps, span = jnp.stack([t - low, high - t]), jnp.max(jnp.abs(line.points - t))
-    least = safe_divide(1, extent(line.direction, scene.resolution), jnp.inf)
+    least = safe_divide(1, extent(line.direction, iterate.resolution), jnp.inf)
 
     step, promise = _parabola(line)
     inside = (low < t + step) & (t + step < high)
@@ -84,11 +90,11 @@ def advance(scene: Scene, line: Line, value: Array) -> tuple[Line, Array]:
     )
 
     gain = line.origin.value - line.values[0]
-    close = (promise <= jnp.maximum(_LEFTOVER * gain, scene.noise)) | (jnp.abs(step) <= least)
+    close = (promise <= jnp.maximum(_LEFTOVER * gain, iterate.noise)) | (jnp.abs(step) <= least)
     # The first parabola may be wide, and owe its vertex to one far point.
     done = inside & close & (line.tries > 2)
     done |= (line.tries > 1) & jnp.any(gaps == 0) & ~inside
-    done |= line.values[2] - line.values[0] <= scene.noise
+    done |= line.values[2] - line.values[0] <= iterate.noise
     done |= (jnp.max(gaps) <= least) | (line.tries >= _MAX_EVALUATIONS)
     done |= inside & (jnp.abs(step) <= least) & (gain == 0)
     move = jnp.where(jnp.abs(move) < least, _GOLDEN * fallback, move)
@@ -96,9 +102,9 @@ def advance(scene: Scene, line: Line, value: Array) -> tuple[Line, Array]:
     return line._replace(t=jnp.clip(t + move, low, high), strides=strides), done
 
 
-def next_direction(scene: Scene, line: Line) -> Array:
+def next_direction(iterate: Iterate, line: Line) -> Array:
     """Return the direction, at a length that suits the next search along it."""
-    level = line.values[2] - line.values[0] <= scene.noise
+    level = line.values[2] - line.values[0] <= iterate.noise
     return line.direction * jnp.where(level, 1, jnp.maximum(jnp.abs(line.points[0]), 0.1))
 
 
@@ -128,8 +134,8 @@ def _parabola(line: Line) -> tuple[Array, Array]:
     offsets, rises = line.points[1:] - line.points[0], line.values[1:] - line.values[0]
     known = jnp.isfinite(rises[1])
     secants = safe_divide(jnp.where(known, rises, 0), offsets)
-    bend = safe_divide(secants[1] - secants[0], offsets[1] - offsets[0])
-    slope = secants[0] - bend * offsets[0]
-    step = -safe_divide(slope, 2 * bend)
-    convex = (bend > 0) & jnp.isfinite(step)
+    curvature = safe_divide(secants[1] - secants[0], offsets[1] - offsets[0])
+    slope = secants[0] - curvature * offsets[0]
+    step = -safe_divide(slope, 2 * curvature)
+    convex = (curvature > 0) & jnp.isfinite(step)
     return jnp.where(convex, step, jnp.inf), jnp.where(convex, -slope * step / 2, jnp.inf)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, put
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
 from jaxopt_lite.minimization.derivative_free.problem import Sampled
-from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene, put
 
 # What the trial point is for. A phase from 0 on is a vertex that has no value yet.
 _REFLECT, _EXPAND, _OUTSIDE, _INSIDE = -1, -2, -3, -4
@@ -59,14 +59,14 @@ class NelderMead(DerivativeFree):
         """Allow 2,000 iterations for each variable."""
         return 2000 * problem.request.size
 
-    def begin(self, scene: Scene, frame: Array) -> Simplex:
+    def begin(self, iterate: Iterate, frame: Array) -> Simplex:
         """Span the simplex by the rows of the frame."""
-        x, value = scene.best
+        x, value = iterate.best
         vertices = jnp.concatenate([x[None, :] + frame, x[None, :]])
         values = jnp.append(jnp.full_like(x, jnp.nan), value)
-        return Simplex(vertices[0], vertices, values, jnp.zeros((), jnp.int32), scene.best)
+        return Simplex(vertices[0], vertices, values, jnp.zeros((), jnp.int32), iterate.best)
 
-    def advance(self, scene: Scene, search: Simplex, sample: Sample) -> Move:
+    def advance(self, iterate: Iterate, search: Simplex, sample: Sample) -> Move:
         """Take a point into the simplex, or plan the move that its value calls for."""
         _, vertices, values, phase, reflected = search
         n, value = len(sample.x), sample.value
@@ -99,15 +99,17 @@ class NelderMead(DerivativeFree):
         reach = jnp.where(expand, expansion, jnp.where(outside, contraction, -contraction))
         reach = jnp.where(expand | contract, reach, 1).astype(value.dtype)
         # Offsets from the best point keep their digits, and a face on a bound stays exactly there.
-        offsets = vertices - scene.best.x[None, :]
+        offsets = vertices - iterate.best.x[None, :]
         centroid = jnp.sum(put(offsets, worst, 0 * sample.x), axis=0) / n
-        trial = scene.best.x + (centroid + reach * (centroid - offsets[worst]))
+        trial = iterate.best.x + (centroid + reach * (centroid - offsets[worst]))
         trial = jnp.where(phase >= 0, vertices[worst], trial)
-        size = scene.share(jnp.max(jnp.abs(offsets), axis=0), values[worst] - scene.best.value)
+        size = iterate.fraction(
+            jnp.max(jnp.abs(offsets), axis=0), values[worst] - iterate.best.value
+        )
         return Move(Simplex(trial, vertices, values, phase, sample), phase == _REFLECT, size)
 
 
-def _toward(vertices: Array, index: Array, share: float) -> Array:
-    """Return the vertices at a share of their distance from one of them."""
+def _toward(vertices: Array, index: Array, fraction: float) -> Array:
+    """Return the vertices at a fraction of their distance from one of them."""
     anchor = vertices[index][None, :]
-    return anchor + share * (vertices - anchor)
+    return anchor + fraction * (vertices - anchor)

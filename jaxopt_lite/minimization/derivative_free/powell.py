@@ -9,9 +9,9 @@ from jax import Array
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.minimization.derivative_free import sweep as sweeps
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, put
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
 from jaxopt_lite.minimization.derivative_free.problem import Sampled
-from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene, put
 from jaxopt_lite.minimization.derivative_free.sweep import Sweep
 from jaxopt_lite.tracing.control import select
 
@@ -61,15 +61,15 @@ class Powell(DerivativeFree):
         """Allow 2,000 sweeps."""
         return 2000
 
-    def begin(self, scene: Scene, frame: Array) -> Cycle:
+    def begin(self, iterate: Iterate, frame: Array) -> Cycle:
         """Search along the rows of the frame."""
-        return Cycle(sweeps.begin(scene, frame), jnp.asarray(False))
+        return Cycle(sweeps.begin(iterate, frame), jnp.asarray(False))
 
-    def advance(self, scene: Scene, search: Cycle, sample: Sample) -> Move:
+    def advance(self, iterate: Iterate, search: Cycle, sample: Sample) -> Move:
         """Go on along this line, or turn to the next."""
         before, n = search.sweep, len(sample.x)
-        sweep, turns = sweeps.advance(scene, before, sample.value)
-        remaining = scene.progress_from(before.origin)
+        sweep, turns = sweeps.advance(iterate, before, sample.value)
+        remaining = iterate.progress_from(before.origin)
 
         # After the last row comes the line along the whole move. Its first point decides
         # whether that line is searched to the end, as the set's new last row.
@@ -86,10 +86,10 @@ class Powell(DerivativeFree):
         )
         sweep = select(deciding, select(keeps, renewed, before), sweep)
         extended = search.extended | (deciding & keeps)
-        ends = (turns & extended) | (deciding & ~keeps) | (swept & (remaining <= scene.tol))
+        ends = (turns & extended) | (deciding & ~keeps) | (swept & (remaining <= iterate.tol))
 
-        sweep = select(ends, sweeps.rewound(scene, sweep), sweep)
-        turned = sweeps.turn(scene, sweep, beyond=scene.best.x - before.origin.x)
+        sweep = select(ends, sweeps.rewound(iterate, sweep), sweep)
+        turned = sweeps.turn(iterate, sweep, beyond=iterate.best.x - before.origin.x)
         return Move(Cycle(select(turns | ends, turned, sweep), extended & ~ends), ends, remaining)
 
     def _replacement(self, sweep: Sweep, beyond: Array) -> tuple[Array, Array]:
@@ -100,10 +100,10 @@ class Powell(DerivativeFree):
         if not self.modified:
             return jnp.asarray(True), 0 * sweep.cursor
         start, end = sweep.origin.value, sweep.line.origin.value
-        fall = start - end  # the unit, so that no cube overflows
+        reduction = start - end  # the unit, so that no cube overflows
         largest, further = (
-            safe_divide(jnp.max(sweep.falls), fall),
-            safe_divide(start - beyond, fall),
+            safe_divide(jnp.max(sweep.falls), reduction),
+            safe_divide(start - beyond, reduction),
         )
         independent = 2 * (2 - further) * (1 - largest) ** 2 < largest * further**2
         return (beyond < start) & independent, jnp.argmax(sweep.falls)

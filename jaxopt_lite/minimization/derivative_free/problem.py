@@ -13,7 +13,7 @@ from jaxopt_lite.minimization.nonsmooth.kinked import Piecewise
 
 
 class Measured(NamedTuple):
-    """The value at the solution, and the gradient there as the last audit differenced it."""
+    """The value at the solution, and the gradient there as the last probes differenced it."""
 
     value: Array
     gradient: Array

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization.derivative_free.scene import (
+from jaxopt_lite.minimization.derivative_free.iterate import (
     ROUNDINGS,
+    Iterate,
     Sample,
-    Scene,
     extent,
     fitted,
     put,
@@ -30,13 +30,13 @@ _VISIBLE = 0.6
 _STEEP = 0.3  # a first difference beyond this power needs no curvature beside it
 # A level row is stretched to this many times the variables' size, which a start only hints at.
 _FARTHEST = 1e3
-_NEAR, _CAUTIOUS = 0.1, 8  # past this share of their size, it grows only by this factor a try
+_NEAR, _CAUTIOUS = 0.1, 8  # past this fraction of their size, it grows only by this factor a try
 # A stretched row that rises this much more than was aimed at has crossed a plateau.
 _OVERSHOOT = 1e6
 _RETREAT = 1 / 16  # from a value that is not finite
 _CLOSEST = 4  # resolutions: a search may have come to rest that far from a minimum or a wall
-_ROUGH = 0.2  # the corners' disagreement, as a share of the lesser curvature, that marks a kink
-# A row that rises this much more on one side is halved. If this share stays, the rise is a jump.
+_ROUGH = 0.2  # the corners' disagreement, as a fraction of the lesser curvature, that marks a kink
+# A row that rises this much more on one side is halved. If this fraction stays, the rise is a jump.
 _LOPSIDED, _JUMP = 1e3, 0.9
 _HARMLESS = 0.4  # noise below `eps` to this power of the value leaves a minimum where it is
 _MAX_TRIES = 24
@@ -70,7 +70,7 @@ class Stencil(NamedTuple):
         paired: The rows that have room and finite values on both sides.
         bounded: The rows that have them on one side only, for a bound.
         level: The rows that leave the value as it is, on one side at least.
-        misfit: How far the corners of a pair disagree, as a share of its curvatures.
+        misfit: How far the corners of a pair disagree, as a fraction of its curvatures.
         rough: Whether they disagree as they do at a kink, or in noise.
         walled: Whether the function jumps, or is not finite, right beside the centre.
         wary: Whether to look for jumps on both sides of each row, as a pit in noise has them.
@@ -108,17 +108,17 @@ def evaluations(n: int) -> int:
     return min(n, MAX_PAIRED) ** 2 + 4 * n + 4
 
 
-def shortest_probe(scene: Scene) -> Array:
+def shortest_probe(iterate: Iterate) -> Array:
     """Return the step of a central difference, which must also reach well past the resolution."""
-    return scene.resolution * jnp.maximum(scene.eps ** (1 / 3) / scene.tol, _CLOSEST)
+    return iterate.resolution * jnp.maximum(iterate.eps ** (1 / 3) / iterate.tol, _CLOSEST)
 
 
-def begin(scene: Scene, frame: Array, wary: Array | bool = False) -> Stencil:
+def begin(iterate: Iterate, frame: Array, wary: Array | bool = False) -> Stencil:
     """Start at the best point, with the steps of `frame`."""
-    frame = fitted(scene.box, scene.best.x, frame)
-    zeros, count, no = jnp.zeros_like(scene.size), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    frame = fitted(iterate.box, iterate.best.x, frame)
+    zeros, count, no = jnp.zeros_like(iterate.size), jnp.zeros((), jnp.int32), jnp.asarray(False)
     return Stencil(
-        centre=scene.best,
+        centre=iterate.best,
         frame=frame,
         cursor=count,
         rise=jnp.full((), jnp.nan, frame.dtype),
@@ -136,21 +136,21 @@ def begin(scene: Scene, frame: Array, wary: Array | bool = False) -> Stencil:
     )
 
 
-def trial(scene: Scene, stencil: Stencil) -> Array:
+def trial(iterate: Iterate, stencil: Stencil) -> Array:
     """Return the next point to evaluate."""
     n, x = len(stencil.frame), stencil.centre.x
     i, j = _rows(stencil)
     step, is_pair = stencil.frame[j], stencil.cursor >= n
-    second = jnp.where(is_pair | _is_two_sided(scene, x, step), -step, 2 * step)
+    second = jnp.where(is_pair | _is_two_sided(iterate, x, step), -step, 2 * step)
     step = jnp.where(jnp.isnan(stencil.rise), step, second)
     return x + (jnp.where(is_pair, stencil.frame[i], 0) + step)
 
 
-def advance(scene: Scene, stencil: Stencil, value: Array) -> Stencil:
+def advance(iterate: Iterate, stencil: Stencil, value: Array) -> Stencil:
     """Take in the value at the trial point."""
     n, rise = len(stencil.frame), value - stencil.centre.value
     after = select(
-        stencil.cursor < n, _after_row(scene, stencil, rise), _after_pair(scene, stencil, rise)
+        stencil.cursor < n, _after_row(iterate, stencil, rise), _after_pair(iterate, stencil, rise)
     )
     leading = jnp.triu(jnp.tile(after.paired[:, None], n), 1) | after.bounded[:, None]
     pairs = (leading & after.paired[None, :]).ravel()
@@ -161,27 +161,27 @@ def advance(scene: Scene, stencil: Stencil, value: Array) -> Stencil:
     return select(jnp.isnan(stencil.rise), stencil._replace(rise=rise), after)
 
 
-def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
+def _after_row(iterate: Iterate, stencil: Stencil, second: Array) -> Stencil:
     """Keep the differences along a row, or resize it for another try."""
     k, row, first, x = stencil.cursor, stencil.row, stencil.rise, stencil.centre.x
     step = stencil.frame[_rows(stencil)[1]]
-    two_sided, finite = _is_two_sided(scene, x, step), jnp.isfinite(first + second)
+    two_sided, finite = _is_two_sided(iterate, x, step), jnp.isfinite(first + second)
     slope = jnp.where(two_sided, (first - second) / 2, 2 * first - second / 2)
     curvature = jnp.where(two_sided, first + second, second - 2 * first)
     peak, least = jnp.maximum(first, second), jnp.minimum(jnp.abs(first), jnp.abs(second))
 
-    magnitude, length = jnp.abs(stencil.centre.value), extent(step, scene.resolution)
-    visible, level = scene.eps**_VISIBLE * magnitude, least <= scene.noise
-    faint = (jnp.abs(curvature) <= visible) & (jnp.abs(slope) <= scene.eps**_STEEP * magnitude)
-    steep = stencil.wary & (peak > scene.eps**_HARMLESS * magnitude)
+    magnitude, length = jnp.abs(stencil.centre.value), extent(step, iterate.resolution)
+    visible, level = iterate.eps**_VISIBLE * magnitude, least <= iterate.noise
+    faint = (jnp.abs(curvature) <= visible) & (jnp.abs(slope) <= iterate.eps**_STEEP * magnitude)
+    steep = stencil.wary & (peak > iterate.eps**_HARMLESS * magnitude)
     suspect = (row.tries == 0) & finite & ~level & (steep | (peak > _LOPSIDED * least))
-    factor = jnp.where(suspect, 1 / 2, _stretch(scene, step, safe_divide(curvature, magnitude)))
+    factor = jnp.where(suspect, 1 / 2, _stretch(iterate, step, safe_divide(curvature, magnitude)))
     factor = jnp.where(finite, factor, jnp.maximum(_RETREAT, safe_divide(_CLOSEST, length)))
-    resized = fitted(scene.box, x, factor * step)
-    stretches = faint & ~row.retreated & (extent(resized, scene.resolution) > 1.5 * length)
+    resized = fitted(iterate.box, x, factor * step)
+    stretches = faint & ~row.retreated & (extent(resized, iterate.resolution) > 1.5 * length)
     again = jnp.where(finite, stretches | suspect, length > 1.5 * _CLOSEST)
 
-    far = (row.tries > 0) & (extent(step, scene.size) > _NEAR / 2)
+    far = (row.tries > 0) & (extent(step, iterate.size) > _NEAR / 2)
     usable = finite & ~(far & (jnp.abs(curvature) > _OVERSHOOT * visible))
     kept = stencil._replace(
         cursor=k + 1,
@@ -198,15 +198,15 @@ def _after_row(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     return select(again & (row.tries <= _MAX_TRIES), retry, kept)
 
 
-def _stretch(scene: Scene, step: Array, curvature: Array) -> Array:
-    """Return the factor that would make a curvature, given as a share of the value, visible."""
-    wanted = 2 * jnp.sqrt(scene.eps**_VISIBLE / jnp.maximum(jnp.abs(curvature), scene.eps))
-    allowed = jnp.maximum(safe_divide(_NEAR, extent(step, scene.size)), _CAUTIOUS)
-    farthest = safe_divide(_FARTHEST, extent(step, jnp.maximum(scene.size, 1)))
+def _stretch(iterate: Iterate, step: Array, curvature: Array) -> Array:
+    """Return the factor that would make a curvature, given as a fraction of the value, visible."""
+    wanted = 2 * jnp.sqrt(iterate.eps**_VISIBLE / jnp.maximum(jnp.abs(curvature), iterate.eps))
+    allowed = jnp.maximum(safe_divide(_NEAR, extent(step, iterate.size)), _CAUTIOUS)
+    farthest = safe_divide(_FARTHEST, extent(step, jnp.maximum(iterate.size, 1)))
     return jnp.minimum(wanted, jnp.minimum(allowed, farthest))
 
 
-def _after_pair(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
+def _after_pair(iterate: Iterate, stencil: Stencil, second: Array) -> Stencil:
     """Keep a mixed difference.
 
     The two corners give the same for a quadratic. Across a kink only one of them gives anything,
@@ -216,7 +216,7 @@ def _after_pair(scene: Scene, stencil: Stencil, second: Array) -> Stencil:
     base = slopes[i] + (curvatures[i] + curvatures[j]) / 2
     plus, minus = stencil.rise - base - slopes[j], base - slopes[j] - second
     finite = jnp.isfinite(plus + minus)
-    noise = scene.noise + ROUNDINGS * scene.eps * (jnp.abs(stencil.rise) + jnp.abs(second))
+    noise = iterate.noise + ROUNDINGS * iterate.eps * (jnp.abs(stencil.rise) + jnp.abs(second))
     coupling = jnp.where(jnp.abs(plus) > jnp.abs(minus), plus, minus)
     coupling = jnp.where(finite & (jnp.abs(coupling) > noise), coupling, 0)
     disagreement, both = jnp.abs(plus - minus) - noise, jnp.abs(curvatures[jnp.stack([i, j])])
@@ -235,5 +235,5 @@ def _rows(stencil: Stencil) -> tuple[Array, Array]:
     return jnp.clip(stencil.cursor // n - 1, 0, n - 1), stencil.cursor % n
 
 
-def _is_two_sided(scene: Scene, x: Array, step: Array) -> Array:
-    return room(scene.box, x, -step) >= 2
+def _is_two_sided(iterate: Iterate, x: Array, step: Array) -> Array:
+    return room(iterate.box, x, -step) >= 2

@@ -12,7 +12,7 @@ from jaxopt_lite.linalg.norms import stable_norm
 from jaxopt_lite.minimization.nonsmooth.cutting_planes import Model, best_weights
 from jaxopt_lite.minimization.oracle import Point
 
-# A plane is lowered as if the slope could change by this share over the size of `x`. Without
+# A plane is lowered as if the slope could change by this fraction over the size of `x`. Without
 # convexity a distant plane may pass through the centre by chance, and must not certify it.
 _DISTRUST = 0.05
 _SPARE_PLANES = 8
@@ -86,17 +86,19 @@ class Bundle(NamedTuple):
         model = Model(rows, errors, jnp.arange(len(rows)) < count)
         weights = best_weights(model, step, weights, unit)
 
-        shares, pushed = weights[:count], held
-        slope = mixed = shares @ points.gradient
+        fractions, pushed = weights[:count], held
+        slope = mixed = fractions @ points.gradient
         if box is not None:
             # The step is exactly the clipped one, whatever rounding the bounds' weights have.
             least, most = (center.x - box.upper) / step, (center.x - box.lower) / step
             slope = jnp.clip(mixed, least, most)
             pushed = slope != mixed
         free = jnp.where(pushed[None, :], slope[None, :], points.gradient)
-        error = shares @ jnp.where(shares > 0, errors[:count], 0) + step * slope @ (mixed - slope)
-        spread = shares @ jnp.max(jnp.abs(points.x - center.x[None, :]), axis=1)
-        forecast = Forecast(slope, error, mixed - slope, shares @ stable_norm(free), spread)
+        error = fractions @ jnp.where(fractions > 0, errors[:count], 0) + step * slope @ (
+            mixed - slope
+        )
+        spread = fractions @ jnp.max(jnp.abs(points.x - center.x[None, :]), axis=1)
+        forecast = Forecast(slope, error, mixed - slope, fractions @ stable_norm(free), spread)
         return self._replace(weights=weights), forecast
 
 

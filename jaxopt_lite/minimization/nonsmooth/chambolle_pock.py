@@ -18,7 +18,7 @@ from jaxopt_lite.tracing.control import all_finite, fori_loop, select, when
 
 _POWER_STEPS = 40
 _MARGIN = 1.05  # on the norm of `K`, which the power method approaches from below
-_ACCELERATION = 0.5  # the share of the strong convexity that is used; all of it is slower
+_ACCELERATION = 0.5  # the fraction of the strong convexity that is used; all of it is slower
 _REBALANCE = 100.0  # the most that one epoch changes the primal step
 
 
@@ -129,8 +129,8 @@ def _judge(
             jnp.maximum(steps.norm * stable_norm(x), stable_norm(y) / steps.dual * eps**0.5),
         )
         errors = stable_norm(slope + pull), stable_norm(near - image)
-        shares = (safe_divide(e, f, e > 0) for e, f in zip(errors, floors, strict=True))
-        return jnp.minimum(jnp.maximum(*shares), 1)
+        fractions = (safe_divide(e, f, e > 0) for e, f in zip(errors, floors, strict=True))
+        return jnp.minimum(jnp.maximum(*fractions), 1)
 
     if problem.fenchel_gap is None:
         return at_x + at_image, jnp.full_like(at_x, jnp.inf), residuals()
@@ -139,8 +139,10 @@ def _judge(
     gap = jnp.maximum(gap, 0)
     rounding = eps * (jnp.abs(pull) @ jnp.abs(x) + jnp.abs(y) @ jnp.abs(image))
     floor = eps * steps.convexity * (x @ x)  # for a minimum of 0
-    share = safe_divide(jnp.maximum(gap - rounding, 0), abs(at_x) + abs(at_image) + floor, gap > 0)
-    return at_x + at_image, gap, when(jnp.isinf(gap), residuals, share)
+    fraction = safe_divide(
+        jnp.maximum(gap - rounding, 0), abs(at_x) + abs(at_image) + floor, gap > 0
+    )
+    return at_x + at_image, gap, when(jnp.isinf(gap), residuals, fraction)
 
 
 def _first_steps(problem: Saddle) -> tuple[Steps, Array]:

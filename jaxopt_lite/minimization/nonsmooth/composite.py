@@ -52,11 +52,11 @@ class Composite(Smooth):
         """Return a subgradient of the sum. Any of them gives valid multipliers of the bounds."""
         return super().gradient(x) + self.penalty_slope(x)
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag the traced settings too, and a set that lies outside the bounds."""
         valid = jnp.asarray(True if self.term is None else self.term.valid)
         valid &= True if self.longest is None else self.longest > 0
-        status = first_status((~valid, Status.INVALID_INPUT), (True, super().screen()))
+        status = first_status((~valid, Status.INVALID_INPUT), (True, super().validate()))
         if not (self.term and self.term.is_set and self.request.box):
             return status
         x = self.start

@@ -123,13 +123,13 @@ class Kinked(Piecewise):
         return is_unbounded(self.request, point, gain)
 
     def solution(
-        self, progress: Progress, reach: Array, pull: Array, share: float, ridge: Any = 0.0
+        self, progress: Progress, reach: Array, pull: Array, fraction: float, ridge: Any = 0.0
     ) -> Solution:
-        """Close a solve whose error is below `share` of `x`. The bounds hold `pull` back."""
+        """Close a solve whose error is below `fraction` of `x`. The bounds hold `pull` back."""
         x, sizes = progress.x, typical_size(reach, self.request.start)
-        share, largest = max(share, precision(x) ** 0.5), jnp.max(jnp.abs(x))
+        fraction, largest = max(fraction, precision(x) ** 0.5), jnp.max(jnp.abs(x))
         largest = jnp.where(largest > precision(x) ** 0.75 * jnp.max(sizes), largest, jnp.inf)
-        return Solution(x, Blur.of(progress, share * jnp.minimum(sizes, largest), ridge), pull)
+        return Solution(x, Blur.of(progress, fraction * jnp.minimum(sizes, largest), ridge), pull)
 
 
 @dataclass(frozen=True)

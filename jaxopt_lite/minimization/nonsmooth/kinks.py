@@ -19,12 +19,12 @@ from jaxopt_lite.tracing.control import scan, select
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import Program
 
-# A difference between gradients is negligible below this share of what curvature adds within the
+# A difference between gradients is negligible below this fraction of what curvature adds within the
 # widest radius, after that has been taken off.
 _UNEXPLAINED = 0.1
 _CLEAR = 2  # times what curvature adds within the present radius: only a kink makes so large a one
 _UNBALANCED = 0.05  # of the pieces' gradients; more is left only if a piece was missed
-# Each radius is this share of the last, down to a few roundings of `x`.
+# Each radius is this fraction of the last, down to a few roundings of `x`.
 _NARROWING, _RADII, _ROUNDINGS = 0.25, 8, 32
 _NUDGE, _NUDGES = 8, 3  # roundings of `x` by which a sample must be clear of kinks, in so many ways
 _AT_BOUND = 0.1  # of the radius
@@ -86,25 +86,26 @@ def find_pieces(objective: Program, x: Array, widest: Array, room: Array) -> Pie
     objective, x, widest, room = lax.stop_gradient((objective, x, widest, room))
     least = _ROUNDINGS * precision(x) * jnp.abs(x)
 
-    def survey(share: Array, floor: Array) -> tuple[Pieces, Array, Array]:
-        return _survey(objective, x, jnp.maximum(share * widest, least), room, floor, share)
+    def survey(fraction: Array, floor: Array) -> tuple[Pieces, Array, Array]:
+        return _survey(objective, x, jnp.maximum(fraction * widest, least), room, floor, fraction)
 
-    def narrow(carry: tuple[Pieces, Array], share: Array) -> tuple[tuple[Pieces, Array], None]:
-        pieces, explained, floor = survey(share, carry[1])
-        return (select(explained | (share == 1), pieces, carry[0]), floor), None
+    def narrow(carry: tuple[Pieces, Array], fraction: Array) -> tuple[tuple[Pieces, Array], None]:
+        pieces, explained, floor = survey(fraction, carry[1])
+        return (select(explained | (fraction == 1), pieces, carry[0]), floor), None
 
-    shares = (_NARROWING ** np.arange(_RADII)).astype(x.dtype)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(survey, shares[0], x)[0])
-    return scan(narrow, (blank, jnp.zeros_like(x)), shares)[0][0]
+    fractions = (_NARROWING ** np.arange(_RADII)).astype(x.dtype)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(survey, fractions[0], x)[0])
+    return scan(narrow, (blank, jnp.zeros_like(x)), fractions)[0][0]
 
 
 def _survey(
-    objective: Program, x: Array, radius: Array, room: Array, floor: Array, share: Array
+    objective: Program, x: Array, radius: Array, room: Array, floor: Array, fraction: Array
 ) -> tuple[Pieces, Array, Array]:
     """Sample the gradient around `x`, and keep the differences that curvature does not explain.
 
     Also returns whether they explain a minimum beyond doubt, and the `floor` below which a change
-    of the gradient is negligible, which the survey at the whole `share` of the widest radius sets.
+    of the gradient is negligible, which the survey at the whole `fraction` of the widest radius
+    sets.
     """
     held = room <= _AT_BOUND * radius
     radius = jnp.where(held, 0, jnp.minimum(radius, room / 2))
@@ -115,7 +116,7 @@ def _survey(
     rows = jnp.where(sound, jnp.arange(len(sound)), jnp.argmax(sound))
     offsets, slopes, bends, turns = (jnp.nan_to_num(a[rows], posinf=0, neginf=0) for a in samples)
     curved, steep = (jnp.max(jnp.abs(a), axis=0) for a in (bends, slopes))
-    floor = jnp.where(share == 1, _UNEXPLAINED * curved, floor)
+    floor = jnp.where(fraction == 1, _UNEXPLAINED * curved, floor)
     curved, noise = curved * radius, (floor + precision(x) ** 0.5 * steep) * radius
     mean = (slopes - bends).mean(axis=0)
     jumps = (slopes - bends - mean[None, :]) * radius[None, :]
@@ -136,7 +137,9 @@ def _survey(
     explained = jnp.all(left <= allowed + (jnp.abs(normals) @ allowed) @ jnp.abs(normals))
     largest = jnp.max(steep * radius)
     missed = ~explained & (real[0] | jnp.all(curved == 0)) & (left.max() > _UNBALANCED * largest)
-    unit = jnp.maximum(share * noise.max(), _UNEXPLAINED * jnp.max(jnp.abs(turns) * radius[None]))
+    unit = jnp.maximum(
+        fraction * noise.max(), _UNEXPLAINED * jnp.max(jnp.abs(turns) * radius[None])
+    )
     pieces = Pieces(offsets, bends, contrasts, radius, held, jnp.where(unit > 0, unit, 1), missed)
     return pieces, explained & ~doubtful & enough, floor
 
@@ -162,10 +165,10 @@ def _are_sound(objective: Program, x: Array, radius: Array, samples: _Samples) -
     def size(rows: Array) -> Array:
         return jnp.max(jnp.where(radius[None] > 0, jnp.abs(rows) * radius[None], 0), axis=1)
 
-    share = jnp.minimum(_NUDGE * precision(x) * jnp.max(safe_divide(jnp.abs(x), radius)), 1)
+    fraction = jnp.minimum(_NUDGE * precision(x) * jnp.max(safe_divide(jnp.abs(x), radius)), 1)
 
     def change(nudges: Array) -> Array:
-        points = x[None] + samples.offsets + share * nudges
+        points = x[None] + samples.offsets + fraction * nudges
         slopes = jax.vmap(lambda y: value_and_gradient(objective, y)[1])(points)
         return size(slopes - samples.slopes)
 

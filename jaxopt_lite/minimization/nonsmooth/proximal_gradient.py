@@ -26,7 +26,7 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.steps.scaling import typical_size
 from jaxopt_lite.tracing.control import all_finite, select, when
 
-_FIRST_MOVE = 0.5  # as a share of the start's size
+_FIRST_MOVE = 0.5  # as a fraction of the start's size
 _STRAIN = 1.05  # step times curvature, up to which a step fits; above 1, so that 1 / L always does
 _GROWTH, _FAST_GROWTH = 1.1, 2.0  # of the step; the second until it meets curvature
 _SHRINK = (0.1, 0.5)

@@ -18,7 +18,7 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import select
 
 BLUR = 1e-6
-"""A share of `x` that exceeds the error of a solution across a kink, in float64."""
+"""A fraction of `x` that exceeds the error of a solution across a kink, in float64."""
 
 _MAX_VARIABLES = 500
 
@@ -51,9 +51,9 @@ class ProximalPoint(BundleMethod):
     """Steps to the minimum of `fun(x) + |x - last|^2 / (2 step)`: `"proximal-point"`.
 
     Each such problem has one solution, even where `fun` has kinks or a flat valley. It is solved
-    on a model of cutting planes, refined until `fun` falls by a share of what the model predicts,
-    which makes this a proximal bundle method. Pick it for an accurate minimum of a function written
-    with `abs`, `max` or norms, in up to some dozen variables of like units.
+    on a model of cutting planes, refined until `fun` falls by a fraction of what the model
+    predicts, which makes this a proximal bundle method. Pick it for an accurate minimum of a
+    function written with `abs`, `max` or norms, in up to some dozen variables of like units.
 
     `success` means that subgradients close to `x` have a convex combination that is at most `tol`
     of their size. For a convex `fun`, that bounds its distance from the minimum.

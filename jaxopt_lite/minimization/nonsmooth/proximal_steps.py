@@ -18,9 +18,10 @@ from jaxopt_lite.minimization.oracle import Point
 from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.tracing.control import all_finite, select
 
-_FIRST_MOVE = 0.5  # as a share of the start's size
-# Shares of the predicted fall: with the first a trial becomes the centre, with the second the step
-# doubles. A rejected trial's plane has to take away the third, or the same trial would come again.
+_FIRST_MOVE = 0.5  # as a fraction of the start's size
+# Fractions of the predicted fall: with the first a trial becomes the centre, with the second the
+# step doubles. A rejected trial's plane has to take away the third, or the same trial would come
+# again.
 _ENOUGH, _GOOD, _CUT = 0.1, 0.5, 0.3
 _FLATTER = 0.9  # of the centre's slope: each such move lowers it, so that they cannot cycle
 _OVERSHOT = 10  # a plane this many predicted falls below the centre was taken too far away
@@ -100,17 +101,17 @@ def descend(
 
     old, new, size = _ridged(state.center, ridge), _ridged(trial, ridge), _size(problem, state)
     predicted = state.step * state.forecast.slope @ state.forecast.slope + state.forecast.error
-    fall, noise = old.value - new.value, _noise(problem, state, ridge)
+    reduction, noise = old.value - new.value, _noise(problem, state, ridge)
     # Where rounding hides the fall, only the slope can lead on to a smooth minimum.
     before, after = _steepness(problem, old), _steepness(problem, new)
-    flatter = (jnp.abs(fall) <= noise) & (after < _FLATTER * before)
-    moved = trying & finite & (flatter | ((fall > 0) & (fall >= _ENOUGH * predicted)))
+    flatter = (jnp.abs(reduction) <= noise) & (after < _FLATTER * before)
+    moved = trying & finite & (flatter | ((reduction > 0) & (reduction >= _ENOUGH * predicted)))
     step = jnp.where(finite, _adapted(state, old, new, predicted, noise, size), state.step / 4)
     if first_step is None:
         slope = jnp.where(free_variables(request.box, trial.x, trial.gradient), new.gradient, 0)
         first_step = safe_divide(_FIRST_MOVE * start_size(request), stable_norm(slope), 1)
 
-    center, gained = select(first | moved, trial, state.center), moved & (fall > noise)
+    center, gained = select(first | moved, trial, state.center), moved & (reduction > noise)
     magnitude = jnp.abs(trial.value) + jnp.abs(trial.gradient) @ jnp.abs(trial.x)
     steepest = jnp.where(looking, jnp.abs(center.gradient), state.steepest)
     shown = jnp.where(trying, _shown_noise(problem, state, trial), 0)
@@ -169,11 +170,13 @@ def _adapted(
     state: Descent, old: Point, new: Point, predicted: Array, noise: Array, size: Array
 ) -> Array:
     """Return the next proximal parameter (after Kiwiel, Mathematical Programming 46, 1990)."""
-    step, steepness, fall = state.step, state.forecast.steepness, old.value - new.value
+    step, steepness, reduction = state.step, state.forecast.steepness, old.value - new.value
     error = plane_error(new, old, size)
     useless = new.gradient @ (new.x - old.x) - error < -(1 - _CUT) * predicted
-    shorter = (fall < _ENOUGH * predicted) & (useless | (error > _OVERSHOT * predicted))
-    adapted = jnp.where(fall >= _GOOD * predicted, 2 * step, jnp.where(shorter, step / 2, step))
+    shorter = (reduction < _ENOUGH * predicted) & (useless | (error > _OVERSHOT * predicted))
+    adapted = jnp.where(
+        reduction >= _GOOD * predicted, 2 * step, jnp.where(shorter, step / 2, step)
+    )
     # A fall that rounding hides says nothing. Values resolve longer steps better, and the model's
     # own arithmetic shorter ones: the two meet where a step of one subgradient is as long as `x`.
     hidden = predicted <= _NOISE * (noise + precision(step) * (step * steepness) * steepness)

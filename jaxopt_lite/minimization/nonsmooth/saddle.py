@@ -70,7 +70,7 @@ class Saddle(Problem):
         """Return `K'y`."""
         return jax.vjp(self.operator, varying(jnp.zeros_like(self.x0)))[1](varying(y))[0]
 
-    def screen(self) -> Array:
+    def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
         return first_status(
             (~jnp.asarray(self.f.valid & self.g.valid), Status.INVALID_INPUT),

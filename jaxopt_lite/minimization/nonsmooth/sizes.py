@@ -31,7 +31,7 @@ def beside(request: Request, x: Array) -> Array:
 
 
 def runaway(request: Request, x: Array, slope: Array, gain: Array) -> Array:
-    """Return the slope times `x` as a share of the fall so far, if that is large and `x` has grown.
+    """Return the slope times `x` over the reduction so far, if that is large and `x` has grown.
 
     Far out along an endless descent, the slope is small beside all else that it is compared with.
     """

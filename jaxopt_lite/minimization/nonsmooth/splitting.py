@@ -48,7 +48,7 @@ def primal_dual(
         x0: The start. Its float type is that of the solve.
         dual0: The dual start, shaped like `Kx`, such as an earlier result's `dual`.
         method: "chambolle-pock", the only one.
-        tol: The limit on the duality gap as a share of the objective or, where the terms give no
+        tol: The limit on the duality gap as a fraction of the objective or, where the terms give no
             gap, on the relative residuals. The default is 1e-6, and 1.2e-5 in float32.
         maxiter: The most iterations; 20,000 by default.
         history: Whether to record the iterates.

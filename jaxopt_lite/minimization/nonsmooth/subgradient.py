@@ -23,10 +23,10 @@ from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.tracing.control import all_finite, select
 from jaxopt_lite.tracing.program import Program, trace
 
-_FIRST_MOVE = 0.1  # as a share of the start's size
+_FIRST_MOVE = 0.1  # as a fraction of the start's size
 _SHRINK = 0.25  # of the length, from one stage to the next
 _HELD_STEPS = 1000  # within a stage the length falls as 1 / sqrt(1 + steps / this)
-_TIGHTER = 0.01  # the last stage spans this share of `tol`; a short step is cheap to ask for
+_TIGHTER = 0.01  # the last stage spans this fraction of `tol`; a short step is cheap to ask for
 _FINEST = 64  # roundings of `x`, below which a stage cannot be asked to stay
 _BLUR = 1e-4
 
@@ -47,12 +47,12 @@ class Mixture(NamedTuple):
     def shortened(self, other: "Mixture") -> "Mixture":
         """Return the shortest combination of the two (Gilbert, SIAM J. Control 4, 1966)."""
         towards = other.direction - self.direction
-        share = jnp.clip(safe_divide(-self.direction @ towards, towards @ towards), 0, 1)
-        return self.blended(other, share)
+        fraction = jnp.clip(safe_divide(-self.direction @ towards, towards @ towards), 0, 1)
+        return self.blended(other, fraction)
 
-    def blended(self, other: "Mixture", share: Array) -> "Mixture":
-        """Go a share of the way to the other."""
-        return Mixture(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+    def blended(self, other: "Mixture", fraction: Array) -> "Mixture":
+        """Go a fraction of the way to the other."""
+        return Mixture(*(a + fraction * (b - a) for a, b in zip(self, other, strict=True)))
 
 
 class Stage(NamedTuple):
@@ -261,13 +261,13 @@ def _project(request: Request, point: Point, length: Array) -> tuple[Array, Mixt
 
 
 def _left(mixture: Mixture, steepest: Array) -> Array:
-    """Return the mixture's length or, if larger, any entry's share of the most that it has been."""
+    """Return the mixture's length or, if larger, any entry over the most that it has been."""
     each = jnp.max(safe_divide(jnp.abs(mixture.direction), mixture.weight * steepest))
     return jnp.minimum(jnp.maximum(stable_norm(mixture.direction), each), 1)
 
 
 def _extent(request: Request, stage: Stage, tol: Array) -> Array:
-    """Return the stage's spread, as a share of both the size of `x` and the way gone."""
+    """Return the stage's spread, as a fraction of both the size of `x` and the way gone."""
     x = stage.lowest.x
     size, way = _size(request, x, tol), jnp.max(jnp.abs(x - request.start))
     extent = safe_divide(stage.spread, jnp.minimum(_TIGHTER * size, way), 1)

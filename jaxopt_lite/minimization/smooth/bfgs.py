@@ -10,8 +10,8 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_rate, steepest
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
+from jaxopt_lite.steps.linesearch.strong_wolfe import StrongWolfe
 
 
 @register("minimize")

@@ -13,8 +13,8 @@ from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_unit, steepest
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
+from jaxopt_lite.steps.linesearch.strong_wolfe import StrongWolfe
 
 # Each gives beta from the gradient, its change and the last direction, where the last gradient
 # has length 1.

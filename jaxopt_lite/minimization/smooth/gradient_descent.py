@@ -10,7 +10,7 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, gradient_unit, steepest
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import Armijo
+from jaxopt_lite.steps.linesearch.armijo import Armijo
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 
 
@@ -24,8 +24,8 @@ class GradientDescent(Descent):
 
     Attributes:
         line_search: The rule for the step's length.
-        momentum: The fraction of the last direction to add. With a `FixedStep` this is Polyak's heavy
-            ball, `x - length g + momentum (x - previous x)`.
+        momentum: The fraction of the last direction to add. With a `FixedStep` this is Polyak's
+            heavy ball, `x - length g + momentum (x - previous x)`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl

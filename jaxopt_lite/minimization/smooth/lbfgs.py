@@ -13,8 +13,8 @@ from jaxopt_lite.linalg.gram_schmidt import back_substitute
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.descent import Descent, Line, steepest
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
+from jaxopt_lite.steps.linesearch.strong_wolfe import StrongWolfe
 from jaxopt_lite.tracing.control import scan
 
 # `compact_product` is the faster from here on. At 150 variables the loops can be twice as fast.

@@ -16,7 +16,7 @@ from jaxopt_lite.minimization.oracle import evaluate
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.descent import Descent, Line
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import Armijo
+from jaxopt_lite.steps.linesearch.armijo import Armijo
 from jaxopt_lite.steps.linesearch.rule import LineSearch
 from jaxopt_lite.tracing.control import bounded_loop, when
 from jaxopt_lite.tracing.manual_axes import varying

@@ -10,8 +10,8 @@ from jaxopt_lite.minimization.oracle import hessian_product
 from jaxopt_lite.minimization.smooth.descent import Descent, Line
 from jaxopt_lite.minimization.smooth.hessian_free import HessianFree
 from jaxopt_lite.minimization.smooth.iterate import Iterate
-from jaxopt_lite.steps.linesearch import StrongWolfe
 from jaxopt_lite.steps.linesearch.rule import LineSearch
+from jaxopt_lite.steps.linesearch.strong_wolfe import StrongWolfe
 from jaxopt_lite.steps.truncated_cg import truncated_cg
 
 

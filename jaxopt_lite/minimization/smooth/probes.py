@@ -19,8 +19,8 @@ from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.minimization.smooth.termination import has_vanished
 from jaxopt_lite.tracing.control import when
 
-# Toward a degenerate point, each step leaves a quarter or more of the gradient, and takes a third or
-# more off the curvature. Below this fraction the point is regular.
+# Toward a degenerate point, each step leaves a quarter or more of the gradient, and takes a third
+# or more off the curvature. Below this fraction the point is regular.
 _REGULAR = 0.1
 # A probe goes this fraction of the way that the variables have come, and so many roundings.
 _NEAR, _LEAST_ROUNDINGS = 0.1, 64

@@ -45,7 +45,7 @@ class SR1(TrustRegion):
         return jnp.zeros((problem.request.size,) * 2, problem.dtype)
 
     def update_model(self, iterate: Iterate, model: Array) -> Array:
-        """Update the Hessian, after a failed step too unless it rose by half of all the reduction."""
+        """Update the Hessian, even after a failed step unless that undid half the reduction."""
         size, trial = iterate.size, iterate.move.trial
         informative = ~trial.imposed & (trial.change.actual <= iterate.scaling.reduction / 2)
         learned = jnp.where(informative, sr1_update(model, iterate.s, iterate.y, size), model)
@@ -59,7 +59,7 @@ class SR1(TrustRegion):
 
 
 def sr1_update(B: Array, s: Array, y: Array, size: Array) -> Array:
-    """Return `B + v v' / v's` for `v = y - B s`, unless `v's` is tiny. Nocedal and Wright (6.24)."""
+    """Return `B + v v' / v's`, `v = y - B s`, unless `v's` is tiny. Nocedal and Wright (6.24)."""
     length = stable_norm(size * (y - B @ s))
     v = safe_divide(y - B @ s, length)
     safe = jnp.abs(v @ s) > jnp.finfo(s.dtype).eps ** 0.5 * stable_norm(s / size)

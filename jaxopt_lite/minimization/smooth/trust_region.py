@@ -28,7 +28,7 @@ _BOUND_PASSES = 3
 
 
 class Region(NamedTuple):
-    """The radius, the length and predicted reduction of the step on trial, and failures in a row."""
+    """The radius, the trial step's length and predicted reduction, and failures in a row."""
 
     radius: Array
     length: Array

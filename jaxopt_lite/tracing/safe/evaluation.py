@@ -1,6 +1,6 @@
 """A traced function, evaluated with the derivative rules of `rules` where it needs them."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,12 +67,6 @@ def evaluate_safely(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) ->
     variables = [Value(arg, active=True, is_data=False) for arg in args]
     with jax.numpy_dtype_promotion("standard"):
         return [value.array for value in _run(jaxpr, [*data, *variables], Demand())]
-
-
-def call_safely(function: Callable[[Any], Any], x: Any) -> Any:
-    """Return `function(x)`, from one array to another, such that its derivatives are safe."""
-    closed = jax.make_jaxpr(function)(x)
-    return evaluate_safely(closed.jaxpr, closed.consts, [x])[0]
 
 
 def _kinds(eqns: Sequence[JaxprEqn]) -> set[str]:

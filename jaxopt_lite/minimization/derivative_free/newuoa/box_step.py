@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
+from jaxopt_lite.minimization.derivative_free.iterate import ROUNDINGS, Iterate, extent, hits
 from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Quadratic
-from jaxopt_lite.minimization.derivative_free.scene import ROUNDINGS, Scene, extent, hits
 from jaxopt_lite.steps.truncated_cg import truncated_cg
 from jaxopt_lite.tracing.control import bounded_loop
 
@@ -22,13 +22,15 @@ class _Path(NamedTuple):
     done: Array
 
 
-def box_step(scene: Scene, model: Quadratic, frame: Array, inverse: Array, radius: Array) -> Array:
+def box_step(
+    iterate: Iterate, model: Quadratic, frame: Array, inverse: Array, radius: Array
+) -> Array:
     """Return coordinates `s`, with `|s| <= radius`, that lower the model at `x + s @ frame`.
 
     A variable that meets its bound is held there, and the others go on (Powell, The BOBYQA
     algorithm, 2009, section 3). Each pass of the loop holds one variable or moves.
     """
-    x, n = scene.best.x, len(frame)
+    x, n = iterate.best.x, len(frame)
 
     def extend(path: _Path) -> _Path:
         k, holds = jnp.argmax(path.pending), path.pending.any()
@@ -46,19 +48,19 @@ def box_step(scene: Scene, model: Quadratic, frame: Array, inverse: Array, radiu
             jnp.asarray(_RESIDUAL, x.dtype),
         )
         leg = jnp.where(pending.any(), 0, base + projector @ free - path.step)
-        shares = hits(scene.box, x + path.step @ frame, jnp.where(held, 0, leg @ frame))
-        share = jnp.clip(jnp.min(shares), 0, 1)
-        pending |= (share < 1) & (shares <= share)
-        return _Path(path.step + share * leg, projector, held, pending, ~pending.any())
+        fractions = hits(iterate.box, x + path.step @ frame, jnp.where(held, 0, leg @ frame))
+        fraction = jnp.clip(jnp.min(fractions), 0, 1)
+        pending |= (fraction < 1) & (fractions <= fraction)
+        return _Path(path.step + fraction * leg, projector, held, pending, ~pending.any())
 
-    at_lower, at_upper = scene.box.binding(x, inverse @ model.gradient)
+    at_lower, at_upper = iterate.box.binding(x, inverse @ model.gradient)
     nothing, identity = jnp.zeros(n, bool), jnp.eye(n, dtype=x.dtype)
     first = _Path(0 * x, identity, nothing, at_lower | at_upper, jnp.asarray(False))
     return bounded_loop(lambda path: ~path.done, extend, first, n + 1, reversible=False).step
 
 
-def landing(scene: Scene, move: Array) -> Array:
+def landing(iterate: Iterate, move: Array) -> Array:
     """Return the end of a move. One that stops at a bound, up to rounding, is exactly on it."""
-    x, (lower, upper) = scene.best.x + move, scene.box
-    slack = ROUNDINGS * scene.eps * extent(move, scene.size) * scene.size
+    x, (lower, upper) = iterate.best.x + move, iterate.box
+    slack = ROUNDINGS * iterate.eps * extent(move, iterate.size) * iterate.size
     return jnp.where(x <= lower + slack, lower, jnp.where(x >= upper - slack, upper, x))

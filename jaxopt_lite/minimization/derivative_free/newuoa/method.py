@@ -8,16 +8,16 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
 from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Interpolation, Quadratic
 from jaxopt_lite.minimization.derivative_free.newuoa.plan import Plan, Review, next_plan
 from jaxopt_lite.minimization.derivative_free.newuoa.points import Points
 from jaxopt_lite.minimization.derivative_free.newuoa.region import Region
 from jaxopt_lite.minimization.derivative_free.problem import Sampled
-from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene
 from jaxopt_lite.tracing.control import select
 
-_POOR, _GOOD = 0.1, 0.7  # shares of the predicted fall
+_POOR, _GOOD = 0.1, 0.7  # fractions of the predicted reduction
 
 
 class Search(NamedTuple):
@@ -71,36 +71,38 @@ class NEWUOA(DerivativeFree):
         """Allow 1,000 evaluations for each variable, and 2,000 more."""
         return 1000 * (problem.request.size + 2)
 
-    def begin(self, scene: Scene, frame: Array) -> Search:
+    def begin(self, iterate: Iterate, frame: Array) -> Search:
         """Lay the first points out along the frame, with a model that knows nothing."""
-        points, zero = Points.around(scene, frame), jnp.zeros((), frame.dtype)
-        plan = Plan(scene.best.x, zero, zero, jnp.asarray(False), jnp.zeros_like(points.values))
-        model = Quadratic(jnp.zeros_like(scene.best.x), jnp.zeros_like(frame))
+        points, zero = Points.around(iterate, frame), jnp.zeros((), frame.dtype)
+        plan = Plan(iterate.best.x, zero, zero, jnp.asarray(False), jnp.zeros_like(points.values))
+        model = Quadratic(jnp.zeros_like(iterate.best.x), jnp.zeros_like(frame))
         return Search(plan, points, Region.of(frame), model, jnp.full(3, jnp.inf, frame.dtype))
 
-    def advance(self, scene: Scene, search: Search, sample: Sample) -> Move:
+    def advance(self, iterate: Iterate, search: Search, sample: Sample) -> Move:
         """Resize the region, take the point into the model, and plan the next step."""
         plan, before, region, model, errors = search
         filling, finite = before.waiting.any(), jnp.isfinite(sample.value)
-        fall = before.values[before.best] - sample.value
-        ratio = safe_divide(fall, jnp.maximum(plan.fall, 0), -1)
+        reduction = before.values[before.best] - sample.value
+        ratio = safe_divide(reduction, jnp.maximum(plan.reduction, 0), -1)
         judged = ~filling & ~(plan.spreads & finite)
         poor = judged & ~(ratio > _POOR)
         radius = jnp.maximum(region.radius / 2, jnp.where(ratio > _GOOD, 2, 1) * plan.length)
         region = select(judged, region.resized(jnp.where(poor, plan.length / 2, radius)), region)
-        errors = jnp.where(filling, errors, jnp.append(errors[1:], jnp.abs(fall - plan.fall)))
+        errors = jnp.where(
+            filling, errors, jnp.append(errors[1:], jnp.abs(reduction - plan.reduction))
+        )
 
         points = before.including(sample, plan.poisedness, region)
         model = model.about((points.x[points.best] - before.x[before.best]) @ region.inverse)
         if self.adaptive:
-            region, model = region.reshaped(scene, model)
-        offsets, rises = points.relative(scene)
+            region, model = region.reshaped(iterate, model)
+        offsets, rises = points.relative(iterate)
         system = Interpolation.of(offsets @ region.inverse)
         model = system.nearest(model, offsets @ region.inverse, rises)
 
         review = Review(poor, finite, plan.length, jnp.max(errors))
-        plan, region, model = next_plan(scene, system, model, region, review)
+        plan, region, model = next_plan(iterate, system, model, region, review)
         ready = ~points.waiting.any()
         planned = Search(plan, points, region, model, errors)
-        left = jnp.where(ready, scene.share(region.least_reach, jnp.max(rises)), jnp.inf)
+        left = jnp.where(ready, iterate.fraction(region.least_reach, jnp.max(rises)), jnp.inf)
         return Move(select(ready, planned, search._replace(points=points)), ready | ~finite, left)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate
 from jaxopt_lite.minimization.derivative_free.newuoa.box_step import box_step, landing
 from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Interpolation, Quadratic
 from jaxopt_lite.minimization.derivative_free.newuoa.region import NEARLY_LEAST, REFINEMENT, Region
-from jaxopt_lite.minimization.derivative_free.scene import Scene
 from jaxopt_lite.tracing.control import select
 
-_SHORT = 0.5  # a step below this share of the least radius would crowd the points
+_SHORT = 0.5  # a step below this fraction of the least radius would crowd the points
 _FAR = 2.0  # a point beyond this many radii may be to blame for a step that is short or poor
 
 
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     """
 
     trial: Array
-    fall: Array
+    reduction: Array
     length: Array
     spreads: Array
     poisedness: Array
@@ -52,10 +52,10 @@ class Review(NamedTuple):
 
 
 def next_plan(
-    scene: Scene, system: Interpolation, model: Quadratic, region: Region, last: Review
+    iterate: Iterate, system: Interpolation, model: Quadratic, region: Region, last: Review
 ) -> tuple[Plan, Region, Quadratic]:
     """Plan a step, after refining the region if the model has given all that it can in it."""
-    step = box_step(scene, model, region.frame, region.inverse, region.radius)
+    step = box_step(iterate, model, region.frame, region.inverse, region.radius)
     length = stable_norm(step)
     short = length < _SHORT
     region = select(short, region.resized(REFINEMENT * region.radius), region)
@@ -71,10 +71,10 @@ def next_plan(
     spreads = (length < _SHORT * least) | (last.poor & far & ~short)
 
     reach = least * jnp.maximum(jnp.minimum(distances[farthest] / 10, region.radius / 2), 1)
-    step = jnp.where(spreads, _spreading_step(scene, system, region, farthest, reach), step)
+    step = jnp.where(spreads, _spreading_step(iterate, system, region, farthest, reach), step)
     plan = Plan(
-        trial=landing(scene, step @ region.frame),
-        fall=-model(step),
+        trial=landing(iterate, step @ region.frame),
+        reduction=-model(step),
         length=stable_norm(step) / least,
         spreads=spreads,
         poisedness=jnp.where(spreads, distances == distances[farthest], system.poisedness(step)),
@@ -83,7 +83,7 @@ def next_plan(
 
 
 def _spreading_step(
-    scene: Scene, system: Interpolation, region: Region, index: Array, reach: Array
+    iterate: Iterate, system: Interpolation, region: Region, index: Array, reach: Array
 ) -> Array:
     """Return a step within the bounds at which a point's Lagrange function is large.
 
@@ -92,7 +92,9 @@ def _spreading_step(
     lagrange = system.fit((jnp.arange(len(system.weights)) == index).astype(reach.dtype))
     steepest = safe_divide(lagrange.gradient, stable_norm(lagrange.gradient))
     directions = jnp.concatenate([system.units, steepest[None, :]])
-    x, moves = scene.best.x[None, :], reach * directions @ region.frame
-    steps = (jax.vmap(scene.box.project)(x + jnp.concatenate([moves, -moves])) - x) @ region.inverse
+    x, moves = iterate.best.x[None, :], reach * directions @ region.frame
+    steps = (
+        jax.vmap(iterate.box.project)(x + jnp.concatenate([moves, -moves])) - x
+    ) @ region.inverse
     steps *= jnp.minimum(safe_divide(reach, stable_norm(steps)), 1)[:, None]
     return steps[jnp.argmax(jnp.abs(lagrange(steps)))]

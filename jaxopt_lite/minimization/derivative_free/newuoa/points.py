@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, put, room
 from jaxopt_lite.minimization.derivative_free.newuoa.region import Region
-from jaxopt_lite.minimization.derivative_free.scene import Sample, Scene, put, room
 from jaxopt_lite.tracing.control import select
 
 # A first point without a finite value is tried on the other side, and nearer.
@@ -21,12 +21,12 @@ class Points(NamedTuple):
     best: Array
 
     @classmethod
-    def around(cls, scene: Scene, frame: Array) -> "Points":
+    def around(cls, iterate: Iterate, frame: Array) -> "Points":
         """Place two points along each row: on both sides, or beside a bound on the same one."""
-        (x, value), n = scene.best, len(frame)
-        second = jnp.where(room(scene.box, x, -frame)[:, None] >= 1, -frame, 2 * frame)
+        (x, value), n = iterate.best, len(frame)
+        second = jnp.where(room(iterate.box, x, -frame)[:, None] >= 1, -frame, 2 * frame)
         places = x[None, :] + jnp.concatenate([frame, second, 0 * frame[:1]])
-        values = jnp.append(jnp.where(_is_used(scene)[:-1], jnp.nan, value), value)
+        values = jnp.append(jnp.where(_is_used(iterate)[:-1], jnp.nan, value), value)
         return cls(places, values, jnp.asarray(2 * n, jnp.int32))
 
     @property
@@ -34,9 +34,9 @@ class Points(NamedTuple):
         """Which of the first points are yet to be evaluated."""
         return jnp.isnan(self.values)
 
-    def relative(self, scene: Scene) -> tuple[Array, Array]:
+    def relative(self, iterate: Iterate) -> tuple[Array, Array]:
         """Return the offsets and the rises from the best point."""
-        used, offsets = _is_used(scene), self.x - self.x[self.best][None, :]
+        used, offsets = _is_used(iterate), self.x - self.x[self.best][None, :]
         rises = self.values - self.values[self.best]
         return jnp.where(used[:, None], offsets, 0), jnp.where(used, rises, 0)
 
@@ -56,7 +56,7 @@ class Points(NamedTuple):
         return select(taken, stored, Points(nearer, values, best))
 
 
-def _is_used(scene: Scene) -> Array:
+def _is_used(iterate: Iterate) -> Array:
     """Mark the points that count: a fixed variable's two do not."""
-    free = scene.box.lower < scene.box.upper
+    free = iterate.box.lower < iterate.box.upper
     return jnp.concatenate([free, free, jnp.ones(1, bool)])

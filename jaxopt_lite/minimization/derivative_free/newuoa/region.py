@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.minimization.derivative_free.iterate import Iterate
 from jaxopt_lite.minimization.derivative_free.newuoa.interpolation import Quadratic
-from jaxopt_lite.minimization.derivative_free.scene import Scene
 
 REFINEMENT = 0.1
 """The factor by which the least radius falls."""
@@ -52,14 +52,14 @@ class Region(NamedTuple):
         region = Region(self.frame * REFINEMENT, self.inverse / REFINEMENT, radius)
         return region, Quadratic(model.gradient * REFINEMENT, model.hessian * REFINEMENT**2)
 
-    def reshaped(self, scene: Scene, model: Quadratic) -> tuple["Region", Quadratic]:
+    def reshaped(self, iterate: Iterate, model: Quadratic) -> tuple["Region", Quadratic]:
         """Narrow the region a little where the model curves most, and widen it elsewhere."""
         n = len(self.frame)
         hessian = safe_divide(model.hessian, jnp.max(jnp.abs(model.hessian)))
         squared = hessian @ hessian
-        shares = safe_divide(squared, jnp.trace(squared))
-        identity = jnp.eye(n, dtype=shares.dtype)
-        roomy = jnp.all(self.least_reach <= scene.size) & jnp.any(shares != 0)
-        change = identity - _PLIANCY * (shares - roomy * identity / n)
+        fractions = safe_divide(squared, jnp.trace(squared))
+        identity = jnp.eye(n, dtype=fractions.dtype)
+        roomy = jnp.all(self.least_reach <= iterate.size) & jnp.any(fractions != 0)
+        change = identity - _PLIANCY * (fractions - roomy * identity / n)
         region = Region(change @ self.frame, self.inverse @ jnp.linalg.inv(change), self.radius)
         return region, Quadratic(change @ model.gradient, change @ model.hessian @ change)

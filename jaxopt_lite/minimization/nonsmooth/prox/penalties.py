@@ -42,9 +42,9 @@ def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Term:
 
     def gap(x: Array, slope: Array, a: Array, b: Array) -> Array:
         # Two parts that are each zero or more, so that no large numbers cancel.
-        share = jnp.clip(slope, -a, a)
-        rest = b * x - (slope - share)
-        return a * jnp.abs(x) - share * x + safe_divide(rest**2, 2 * b, jnp.inf)
+        fraction = jnp.clip(slope, -a, a)
+        rest = b * x - (slope - fraction)
+        return a * jnp.abs(x) - fraction * x + safe_divide(rest**2, 2 * b, jnp.inf)
 
     return Term(
         lambda x: total(lambda x, a, b: a * jnp.abs(x) + b * x**2 / 2, x, *both(x)),
@@ -88,7 +88,7 @@ def group_l1(weight: Any = 1.0, axis: int | tuple[int, ...] = -1) -> Term:
 
     return Term(
         lambda x: total(jnp.multiply, norms(x), w.like(norms(x))),
-        lambda v, step: jax.tree.map(lambda a, share: (1 - share) * a, v, within(v, step)),
+        lambda v, step: jax.tree.map(lambda a, fraction: (1 - fraction) * a, v, within(v, step)),
         dual_shrink=lambda v, step: jax.tree.map(jnp.multiply, v, within(v, 1)),
         valid=w.valid,
     )
@@ -125,5 +125,5 @@ def _soft(v: Array, threshold: Array) -> Array:
 
 
 def _inside(size: Array, radius: Array) -> Array:
-    """Return the share of a vector of this size that lies within the radius."""
+    """Return the fraction of a vector of this size that lies within the radius."""
     return jnp.where(size < radius, 1, safe_divide(radius, size))

@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxopt_lite.backends.batch import rows_at
 
 
-class Ledger(NamedTuple):
+class ResultBuffer(NamedTuple):
     """Entries of one pytree structure, with all leaves of a dtype side by side in one table."""
 
     tables: dict[str, Array]
     written: Array
 
     @classmethod
-    def blank(cls, entry: Any, capacity: int) -> "Ledger":
+    def blank(cls, entry: Any, capacity: int) -> "ResultBuffer":
         """Make room for entries shaped like `entry`."""
         tables = {
             dtype: jnp.zeros((capacity, sum(leaf.size for leaf in leaves)), dtype)
@@ -29,7 +29,7 @@ class Ledger(NamedTuple):
         }
         return cls(tables, jnp.zeros((), jnp.int32))
 
-    def append(self, entries: Any, chosen: Array, rank: Array, axis: int) -> "Ledger":
+    def append(self, entries: Any, chosen: Array, rank: Array, axis: int) -> "ResultBuffer":
         """Add the `chosen` of the entries that lie along `axis`; `rank` numbers them from 0.
 
         This writes a row for every entry, chosen or not, so there must be room for all.
@@ -51,7 +51,7 @@ class Ledger(NamedTuple):
 
         groups = _by_dtype(entries)
         tables = {dtype: extended(table, groups[dtype]) for dtype, table in self.tables.items()}
-        return Ledger(tables, self.written + rank[-1] + 1)
+        return ResultBuffer(tables, self.written + rank[-1] + 1)
 
     def read(self, entry: Any, index: Array) -> Any:
         """Return the entries at `index`, stacked along a first axis."""

@@ -16,7 +16,7 @@ from jaxopt_lite.minimization.request import Request
 # Numbers that differ by no more than this many roundings count as equal.
 ROUNDINGS = 4
 
-# A variable that tends to 0 has no relative accuracy. It is followed to this share of its start.
+# A variable that tends to 0 has no relative accuracy. It is followed to this fraction of its start.
 _VANISHED = 1e-15
 
 
@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     value: Array
 
 
-class Scene(NamedTuple):
+class Iterate(NamedTuple):
     """The surroundings of the best point.
 
     Attributes:
@@ -45,7 +45,7 @@ class Scene(NamedTuple):
     tol: Array
 
     @classmethod
-    def at(cls, request: Request, best: Sample, tol: Array) -> "Scene":
+    def at(cls, request: Request, best: Sample, tol: Array) -> "Iterate":
         """Take the measures of a point."""
         eps, magnitude = float(jnp.finfo(request.dtype).eps), jnp.abs(best.x)
         typical, tol = typical_size(request), jnp.maximum(tol, ROUNDINGS * eps)
@@ -66,13 +66,13 @@ class Scene(NamedTuple):
         """The change of the value that rounding explains."""
         return ROUNDINGS * self.eps * jnp.abs(self.best.value)
 
-    def share(self, move: Array, fall: Array) -> Array:
-        """Return a move as the number to compare with `tol`; 0 if its `fall` is mere rounding."""
-        return jnp.where(fall <= self.noise, 0, self.tol * extent(move, self.resolution))
+    def fraction(self, move: Array, reduction: Array) -> Array:
+        """Return a move as the number to compare with `tol`; 0 if its `reduction` is rounding."""
+        return jnp.where(reduction <= self.noise, 0, self.tol * extent(move, self.resolution))
 
     def progress_from(self, earlier: Sample) -> Array:
-        """Return the `share` of the move from an earlier point to the best."""
-        return self.share(self.best.x - earlier.x, earlier.value - self.best.value)
+        """Return the `fraction` of the move from an earlier point to the best."""
+        return self.fraction(self.best.x - earlier.x, earlier.value - self.best.value)
 
 
 def typical_size(request: Request) -> Array:
