@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.scaling import largest_limit, power_of_two, solution_units
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.tracing.control import select
 
 
@@ -55,7 +56,11 @@ class Frame(NamedTuple):
 
     def program(self, form: RowForm) -> RowForm:
         """Return the program in these coordinates."""
-        P = None if form.P is None else form.P * (self.length / self.force)
+        P = form.P
+        if P is not None:
+            # Else the rounding of `q` would pass for a slope along a null direction.
+            proximal = jnp.where(self.rounds > 0, SUM_ROUNDINGS * precision(P) * jnp.diagonal(P), 0)
+            P = (P + jnp.diag(proximal)) * (self.length / self.force)
         return replace(form, P=P, q=self.q, b=self.b)
 
     def inward(self, form: RowForm, point: Point) -> Point:

@@ -67,8 +67,9 @@ def vanishing(x: Array, newton: Array, largest: Array, tol: Array, stuck: Array)
 
 def has_underflowed(before: Array, after: Array, slopes: Array) -> Array:
     """Say whether residuals reached zero only by leaving the dtype's range, as `exp(x)` does."""
-    faint = jnp.abs(before) < jnp.finfo(before.dtype).tiny ** 0.5
-    return jnp.any((before != 0) & (after == 0) & (slopes == 0) & (faint | jnp.all(after == 0)))
+    tiny = jnp.finfo(before.dtype).tiny
+    faint, flat = jnp.abs(before) < tiny**0.5, jnp.abs(slopes) < tiny / precision(before)
+    return jnp.any((before != 0) & (after == 0) & flat & (faint | jnp.all(after == 0)))
 
 
 def _field_sizes(problem: Equations, x: Array) -> Array:

@@ -51,16 +51,17 @@ def _refusal(eqn: JaxprEqn) -> str:
     """Say why an equation cannot run in the loop, if it cannot."""
     if any(map(_has_ref, with_nested(eqn))):
         return advice.ARRAY_REF
-    axes = sorted({repr(axis) for inner in with_nested(eqn) for axis in _named_axes(inner)})
+    axes = sorted(map(repr, _named_axes(eqn)))
     return advice.COLLECTIVE.format(axes=" and ".join(axes)) if axes else ""
 
 
 def _named_axes(eqn: JaxprEqn) -> set[Any]:
-    """Return the axes, named outside the function, over which an equation communicates."""
-    if name_of(eqn) == "pvary":  # only a change of type
+    """Return the axes, named outside the function, over which it communicates."""
+    if name_of(eqn) in ("pvary", "lanes"):  # a change of type, and a solve that was checked itself
         return set()
     given = eqn.params.get("axis_name", eqn.params.get("axes"))
-    return set(filter(_is_bound, given if isinstance(given, tuple) else [given]))
+    axes = set(filter(_is_bound, given if isinstance(given, tuple) else [given]))
+    return axes.union(*(_named_axes(e) for j in jaxprs_in_params(eqn.params) for e in j.eqns))
 
 
 def _is_bound(axis: Any) -> bool:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.convex.inner import QP, solve_qp
-from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
+from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.interface.result import Multipliers
 from jaxopt_lite.linalg.cholesky import inverse_factor, product
 from jaxopt_lite.linalg.norms import safe_divide
@@ -17,6 +17,7 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import while_loop
 
 _QP_ITERATIONS = 60
+_QP_DIGITS = 0.7  # the fraction asked for: the penalties cost two, and the outer test needs half
 
 # The penalty parameter of a row, in the objective's scale and as a multiple of the multipliers.
 _PENALTY, _MARGIN = 100.0, 10.0
@@ -145,7 +146,8 @@ def solve_elastic(
     y = point.y / dual_unit
     sides = jnp.concatenate([push, costs - y, (costs + y)[:p]]), jnp.concatenate([-push, zeros])
     guess = Multipliers(y[:p], y[p:], *(jnp.maximum(side, 0) for side in sides))
-    result = solve_qp(qp, jnp.zeros_like(qp.q), guess, maxiter=_QP_ITERATIONS)
+    tol = precision(y) ** _QP_DIGITS
+    result = solve_qp(qp, jnp.zeros_like(qp.q), guess, tol=tol, maxiter=_QP_ITERATIONS)
 
     x = result.x[:n] * scales.unit
     qp_y = jnp.concatenate([result.multipliers.eq, result.multipliers.leq]) * dual_unit

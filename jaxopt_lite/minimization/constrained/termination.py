@@ -98,8 +98,8 @@ def _errors(iterate: Iterate, tol: Array, size: Array, h: Array, spacing: Array)
         products.pull_size(abs(point.y) * ~problem.equal),
     )
     invariant = with_background(one_sided, one_sided + residual + curvature) / _INDIRECT
-    forces = jnp.minimum(with_background(forces, forces + curvature), invariant)
-    terms = forces + curvature
+    forces = with_background(forces, forces + curvature)
+    terms = jnp.minimum(forces, invariant) + curvature
     force = _fraction(residual, terms)
     # What pushes a variable against a bound that it has reached is that bound's multiplier.
     room = box.room(point.x, slope)

@@ -55,7 +55,7 @@ def test_the_l1_penalty_is_exact_once_its_weight_exceeds_the_multiplier(weight, 
 
 
 @pytest.mark.slow
-def test_a_warm_start_from_the_solution_takes_no_step():
+def test_a_warm_start_from_the_solution_takes_one_step_at_most():
     def solve(x0, multipliers):
         method = jl.SQP(multipliers=multipliers)
         return jl.minimize(jnp.sum, x0, leq=lambda x: x @ x - 2, method=method)
@@ -63,7 +63,9 @@ def test_a_warm_start_from_the_solution_takes_no_step():
     cold = solve(np.array([3.0, 0.0]), jl.Multipliers(None, 0.0, None, None))
     warm = solve(cold.x, cold.multipliers)
     assert cold.nit > 3
-    assert (warm.success, warm.nit) == (True, 0)
+    # With no distance travelled to judge it by, a start has to be feasible to rounding.
+    assert warm.success
+    assert warm.nit <= 1
 
 
 def test_pytrees_keep_their_structure_and_a_float32_start_its_dtype():
