@@ -12,8 +12,6 @@ from tests.data import needs
 pytestmark = pytest.mark.optimized
 
 QUICK = ["BoxBOD", "Thurber"]
-# From here the valley takes over 5,000 iterations, so the default limit ends the fit.
-OUT_OF_BUDGET = ("MGH10", 0)
 
 
 @needs("nist")
@@ -24,11 +22,8 @@ def test_nist_certified_values_in_any_units(name):
     original = nist.load(name)
     for seed in (None, 0, 1, 2):
         model, problem = nist.restated(nist.models(jnp)[name], original, seed)
-        for which, start in enumerate(problem.starts):
+        for start in problem.starts:
             fit = jl.curve_fit(model, problem.x, problem.y, start)
-            if (name, which) == OUT_OF_BUDGET:
-                assert fit.status == jl.Status.MAX_ITERATIONS
-                continue
             assert fit.success
             assert nist.digits(fit.x, problem.certified) >= 4
             # Lanczos1's residuals are the rounding errors of its 13-digit data.
@@ -36,11 +31,9 @@ def test_nist_certified_values_in_any_units(name):
 
 
 @needs("nist")
-def test_the_hardest_nist_start_converges_given_the_iterations():
+def test_the_hardest_nist_start_converges_within_the_default_limit():
     problem = nist.load("MGH10")
-    fit = jl.curve_fit(
-        nist.models(jnp)["MGH10"], problem.x, problem.y, problem.starts[0], maxiter=10_000
-    )
+    fit = jl.curve_fit(nist.models(jnp)["MGH10"], problem.x, problem.y, problem.starts[0])
     assert fit.success
     assert nist.digits(fit.x, problem.certified) >= 6
 
@@ -75,5 +68,4 @@ def test_hill_curves_with_their_control_succeed_at_a_minimum(dtype):
         for start, y in zip(found, ys, strict=True)
     ]
     improvable = form.costs(x, ys, found) > 1.01 * form.costs(x, ys, polished)
-    # In float32 the test at a stall passes a few flat curves in a valley, as the manual says.
-    assert np.mean(improvable) <= (0.01 if dtype == "float32" else 0)
+    assert not improvable.any()

@@ -1,0 +1,20 @@
+"""10,000 seeded problems of each family, from poor starts and far from the origin."""
+
+import numpy as np
+import pytest
+
+from tests.success import constrained, equations, fits, programs, smooth
+
+pytestmark = [pytest.mark.optimized, pytest.mark.rounding]
+
+# The fraction that has to succeed. Some fits have no minimum near their start, only a plateau or
+# an endless valley.
+FAMILIES = {fits: 0.985, smooth: 0.998, constrained: 0.998, equations: 0.998, programs: 0.998}
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda module: module.__name__.split(".")[-1])
+def test_success_is_true_and_comes_wherever_the_dtype_resolves_the_problem(family, dtype):
+    result, wrong, resolvable = family.trials(dtype.name)
+    assert not np.any(result.success & wrong), np.flatnonzero(result.success & wrong)
+    assert np.mean(resolvable) > 0.4
+    assert np.mean(result.success[resolvable]) >= FAMILIES[family]

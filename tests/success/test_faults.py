@@ -1,0 +1,122 @@
+"""Problems on which a test relative to `x`, or to the gradient alone, passes a wrong answer."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxopt_lite as jl
+from jaxopt_lite import Status
+
+pytestmark = pytest.mark.rounding
+
+
+def test_a_multiple_of_an_equality_in_the_objective_does_not_move_the_minimum():
+    rng = np.random.default_rng(0)
+    factors, net = 0.01 * rng.normal(size=(5, 8)), rng.uniform(3e-4, 9e-4, 5)
+    risk, even = factors @ factors.T, np.full(5, 0.2)
+
+    def budget(w):
+        return w.sum() - 1
+
+    expected = scipy.optimize.minimize(
+        lambda w: 1e4 * (w @ risk @ w - net @ w),
+        even,
+        bounds=[(0, None)] * 5,
+        constraints={"type": "eq", "fun": budget},
+        tol=1e-14,
+    ).x
+    assert np.abs(expected - even).max() > 0.1
+    for gain in (net, 1 + net):
+        result = jl.minimize(lambda w, gain=gain: w @ risk @ w - gain @ w, even, lower=0, eq=budget)
+        assert result.success
+        assert_allclose(result.x, expected, atol=0.005)
+
+
+def test_a_fit_down_an_endless_valley_is_no_success(dtype):
+    x = np.linspace(0.015, 0.275, 13)
+    y = 2.2 * x**-0.35 - 3.5 + 0.2 * np.sin(30 * x)
+
+    def fit(start):
+        return jl.curve_fit(lambda x, power, scale, base: base + scale * x**power, x, y, start)
+
+    # As the power falls to 0 from above, scale and base run off to opposite infinities.
+    lost, found = fit([1.0, 1.0, 1.0]), fit([-1.0, 1.0, 1.0])
+    assert found.success
+    assert not lost.success or lost.cost <= 1.01 * found.cost
+
+
+def test_a_peak_on_a_large_baseline_is_fitted():
+    def peak(xp, t, height, centre, width, base):
+        return height * xp.exp(-(((t - centre) / width) ** 2) / 2) + base
+
+    t = np.linspace(-5, 5, 40)
+    y = 1e5 + 1.7 * np.exp(-(((t + 0.9) / 0.6) ** 2) / 2) + 0.05 * np.sin(37.0 * np.arange(40))
+    fit = jl.curve_fit(partial(peak, jnp), t, y.astype(np.float32), [2.0, 0.0, 1.0, 1e5])
+    assert fit.success
+    expected = scipy.optimize.curve_fit(partial(peak, np), t, np.float32(y) - 1e5, [2, -1, 1, 1])[0]
+    assert_allclose(fit.x[:3], expected[:3], atol=0.01)
+
+
+def test_a_program_far_from_the_origin_is_solved_or_found_infeasible(dtype):
+    far = 1e4 if dtype == np.float32 else 1e11
+    P, q = np.eye(2, dtype=dtype), np.full(2, -far - 1, dtype)
+    rows = np.array([[1, 1], [-1, -1], [-1, 0]], dtype)
+    solvable, impossible = (
+        jl.quadprog(P, q, rows, np.array([2 * far, gap - 2 * far, 2 - far], dtype))
+        for gap in (1, -1)
+    )
+    assert solvable.success
+    assert_allclose(np.float64(solvable.x) - far, 0, atol=0.01)
+    assert impossible.status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("method", ["trust-exact", "bfgs", "l-bfgs"])
+def test_an_inflection_and_an_underflowed_plateau_are_no_minima(method, dtype):
+    def solve(kind, start):
+        def fun(x):
+            return jnp.stack([(x - 1) ** 4, (x - 1) ** 3, -jnp.exp(-((x - 1) ** 2) / 2)])[kind]
+
+        return jl.minimize(fun, start, method=method, maxiter=300)
+
+    results = jax.vmap(solve)(np.array([0, 2, 1, 2]), np.array([2.3, 2.3, 2.3, 60], dtype))
+    assert results.success.tolist() == [True, True, False, False]
+    assert_allclose(results.x[:2], 1, atol=0.03)
+
+
+def test_a_near_miss_at_an_offset_is_no_root():
+    def solve(level):
+        return jl.root(lambda x: (x - 1e5) ** 2 + level, 1e5 + 30)
+
+    results = jax.vmap(solve)(np.array([-4, 0.1], np.float32))
+    assert results.success.tolist() == [True, False]
+    assert_allclose(results.x[0] - 1e5, 2, atol=0.02)
+
+
+def test_a_narrow_bracket_at_an_offset_is_searched():
+    result = jl.root(lambda x: jnp.tanh(x - 1e5 - 0.3), lower=1e5 - 1, upper=1e5 + 2, x0=1e5)
+    assert result.success
+    assert_allclose(result.x - 1e5, 0.3, atol=0.02)
+
+
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_derivatives_have_the_right_active_set_at_an_offset(offset):
+    def project(target):
+        result = jl.minimize(
+            lambda x: jnp.sum((x - offset - target) ** 2),
+            jnp.full(2, offset, jnp.float32),
+            leq=lambda x: jnp.sum((x - offset) ** 2) - 1,
+        )
+        return result.x, result.success
+
+    rng = np.random.default_rng(0)
+    angles, radii = rng.uniform(0, 7, 400), rng.choice([-1, 1], 400) * rng.uniform(0.05, 0.8, 400)
+    radii, units = 1 + radii[:, None, None], np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    found, success = jax.vmap(jax.jacfwd(project, has_aux=True))(np.float32(radii[:, 0] * units))
+    along_circle = (np.eye(2) - units[:, :, None] * units[:, None, :]) / radii
+    assert np.all(success)
+    assert_allclose(found, np.where(radii > 1, along_circle, np.eye(2)), atol=0.02)
