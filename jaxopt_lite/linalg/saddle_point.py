@@ -53,10 +53,11 @@ class Shifts(NamedTuple):
     needed: Array
     earlier: Array
 
-    def after(self, moved: Array, backtracked: Array) -> "Shifts":
-        """Pass to the next matrix if `moved`. A step that was too long asks for a larger shift."""
-        remembered = self.needed * jnp.where(backtracked, _GROWTH, 1)
-        return self._replace(earlier=jnp.where(moved & (self.needed > 0), remembered, self.earlier))
+    def after(self, moved: Array | bool = True) -> "Shifts":
+        """Pass to the next matrix if `moved`."""
+        return self._replace(
+            earlier=jnp.where((self.needed > 0) & moved, self.needed, self.earlier)
+        )
 
 
 def next_damping(damping: Array, shift: Array, length: Array) -> Array:

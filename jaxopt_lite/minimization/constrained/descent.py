@@ -57,7 +57,7 @@ class Search(NamedTuple):
         relaxed = jnp.where(relaxed < _FIRST_DAMPING**2, 0, relaxed)
         raised = jnp.maximum(_DAMPING_GROWTH * self.damping, _FIRST_DAMPING)
         damping = jnp.where(accepted, relaxed, jnp.where(self.failures > 0, raised, self.damping))
-        shifts = self.shifts.after(accepted, self.failures > 0)
+        shifts = self.shifts.after(accepted)
         return Search(jnp.where(accepted, 0, self.failures + 1), damping, shifts, self.predicted)
 
     @property

@@ -11,7 +11,6 @@ _ENTRIES = 8  # the oldest gives way, and lowers the ceiling so that cycles stil
 _MARGIN = 1e-5  # by which a trial must improve, as a fraction of the infeasibility
 _CEILING = 100.0  # on the infeasibility, as a multiple of the first or of 1
 _NEARLY_FEASIBLE = 1e-4
-_MAX_INCREASE = 1e3  # of the objective, in its typical changes, whatever the violation gains
 
 # The exponents of the switching condition, from Wächter and Biegler's paper.
 _SLOPE_POWER, _INFEASIBILITY_POWER = 2.3, 1.1
@@ -68,7 +67,6 @@ class Filter(NamedTuple):
         descends = change <= ARMIJO * jnp.minimum(step.predicted, 0)
         improves = (step.after <= (1 - _MARGIN) * step.before) | (change <= -_MARGIN * step.before)
         enough = jnp.where(step.seeks_descent, descends, improves)
-        enough &= change <= jnp.where(step.before <= _NEARLY_FEASIBLE, 1, _MAX_INCREASE)
         return enough & jnp.all(beaten) & (step.after <= self.ceiling)
 
     def after(self, step: Comparison, unit: Array) -> "Filter":

@@ -23,8 +23,6 @@ from jaxopt_lite.tracing.control import select
 
 _PUSH = 0.01  # how far inside its bounds a start is put, as a fraction of the nearest length
 _MIN_LENGTH = 1e-7  # of a step, as a fraction of the longest that the bounds allow
-_SHORT, _MAX_SHORT = 0.01, 10  # so many steps in a row below this length are a jam
-_MAX_HINDERED = 5  # after so many rejected full steps in a row the filter is emptied, as in Ipopt
 
 
 class BarrierProblem(NamedTuple):
@@ -46,8 +44,6 @@ class Search(NamedTuple):
         slope: The barrier function's derivative along that step.
         shifts: The multiples of the metric that the Hessian has needed.
         damping: The least such multiple to use.
-        short: The number of short steps in a row.
-        hindered: That of the steps whose first trial was rejected.
     """
 
     barrier: BarrierProblem
@@ -59,8 +55,6 @@ class Search(NamedTuple):
     slope: Array
     shifts: Shifts
     damping: Array
-    short: Array
-    hindered: Array
 
 
 @register("minimize")
@@ -110,7 +104,7 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     def update_model(self, iterate: Iterate, model: BarrierProblem) -> BarrierProblem:
         """Lower `mu` once the barrier problem's error is below `10 mu`. A-3."""
         search, mu = iterate.move.step.control, model.mu
-        pairs = path.safeguarded(iterate, search.planned, mu)
+        pairs = path.moved_to(iterate, search.planned, iterate.live)
         solved = path.error(iterate, pairs, mu) <= path.NEAR * mu
         solved |= jnp.abs(search.slope) <= iterate.scaling.noise
         mu = jnp.where(solved, path.lowered(mu, iterate.scaling.objective), mu)
@@ -124,18 +118,15 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         length = control.backtrack * newton.longest
         x, y, planned = newton.take(iterate, pairs, length)
 
-        outdated = (mu < control.barrier.mu) | (control.hindered >= _MAX_HINDERED)
         search = control._replace(
             barrier=lax.stop_gradient(model),
             planned=planned,
-            filter=select(outdated, control.filter.emptied(), control.filter),
+            filter=select(mu < control.barrier.mu, control.filter.emptied(), control.filter),
             length=length,
             slope=jnp.where(control.corrected, control.slope, newton.slope),
             shifts=shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0)),
-            hindered=jnp.where(outdated, 0, control.hindered),
         )
-        jammed = (control.short >= _MAX_SHORT) & (iterate.errors.feasibility > iterate.tol)
-        return Step((x, y), search, stuck=jammed | (control.backtrack < _MIN_LENGTH))
+        return Step((x, y), search, stuck=control.backtrack < _MIN_LENGTH)
 
     def entry(self, problem: Constrained, x: Array, distance: Array | float) -> Array:
         """Move off the bounds."""
@@ -157,7 +148,7 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     def first_control(self, iterate: Iterate) -> Search:
         """Begin with an empty filter."""
         barrier = self.first_model(iterate)
-        zero, count = jnp.zeros_like(barrier.mu), jnp.zeros((), jnp.int32)
+        zero = jnp.zeros_like(barrier.mu)
         return Search(
             barrier=barrier,
             planned=barrier.pairs,
@@ -168,8 +159,6 @@ class NonlinearInteriorPoint(ConstrainedMethod):
             slope=zero,
             shifts=Shifts(zero, zero),
             damping=zero,
-            short=count,
-            hindered=count,
         )
 
 
@@ -190,14 +179,12 @@ def _compare(search: Search, change: Change) -> Comparison:
 
 def _after_success(search: Search) -> Search:
     """Go back to full steps, and damp the next one if this one had to be cut."""
-    was_cut, shift = search.backtrack < 1, jnp.maximum(search.shifts.needed, search.damping)
+    shift = jnp.maximum(search.shifts.needed, search.damping)
     return search._replace(
         backtrack=jnp.ones_like(search.backtrack),
         corrected=jnp.asarray(False),
-        shifts=search.shifts.after(jnp.asarray(True), was_cut),
+        shifts=search.shifts.after(),
         damping=next_damping(search.damping, shift, search.backtrack),
-        short=jnp.where(search.length < _SHORT, search.short + 1, 0),
-        hindered=jnp.where(was_cut | search.corrected, search.hindered + 1, 0),
     )
 
 

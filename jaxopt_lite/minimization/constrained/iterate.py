@@ -11,7 +11,6 @@ from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.minimization.constrained.point import Point, Products
 from jaxopt_lite.minimization.constrained.problem import Constrained
-from jaxopt_lite.tracing.control import select
 
 # The fraction of the largest size that a variable has had which its unit remembers.
 _MEMORY = 0.1
@@ -27,7 +26,6 @@ class Scales(NamedTuple):
         objective: How much the Lagrangian changes over such lengths.
         rows: The inverse of how much each row changes over them.
         weights: `rows` as they were when the method started, to add up violations with.
-        extent: The iterate's `extent` then.
         row_noise: The rounding error of each row.
         noise: That of the objective which stems from rounding `x` and the rows.
         value_noise: A generous bound on that of the objective's own arithmetic.
@@ -39,7 +37,6 @@ class Scales(NamedTuple):
     objective: Array
     rows: Array
     weights: Array
-    extent: Array
     row_noise: Array
     noise: Array
     value_noise: Array
@@ -48,7 +45,7 @@ class Scales(NamedTuple):
     def blank(cls, point: Point) -> "Scales":
         """Return the scales before any evaluation."""
         x, y, zero = jnp.zeros_like(point.x), point.y, point.value
-        return cls(x, x, x, zero, y, y, zero, y, zero, zero)
+        return cls(x, x, x, zero, y, y, y, zero, zero)
 
     @property
     def metric(self) -> Array:
@@ -109,11 +106,6 @@ class Iterate:
         """Whether the point meets the constraints, as far as rounding lets it."""
         return self.lenient.feasibility <= self.tol
 
-    @property
-    def extent(self) -> Array:
-        """The size of the largest variable, or 1."""
-        return jnp.max(jnp.abs(self.point.x), initial=1)
-
     def live_slope(self, y: Array) -> Array:
         """Return the gradient of the Lagrangian for multipliers `y`, with its derivatives."""
         pull = Products.of(self.problem, self.live).pull
@@ -125,7 +117,9 @@ class Iterate:
         size, slope = jnp.abs(point.x), jnp.abs(point.gradient)
         largest = jnp.maximum(self.scaling.largest, size)
         # A far start or an excursion is forgotten, lest it pass for the size of the solution.
-        recent = jnp.maximum(jnp.minimum(self.scaling.recent, self.extent / _MEMORY), size)
+        recent = jnp.maximum(
+            jnp.minimum(self.scaling.recent, jnp.max(size, initial=1) / _MEMORY), size
+        )
         # A variable near zero borrows a length from the others, or from the constraints.
         excess = jnp.abs(self.problem.excess(point.constraints))
         distance = safe_divide(excess, products.push_size(jnp.ones_like(size)))
@@ -138,13 +132,13 @@ class Iterate:
         objective = jnp.where(objective > jnp.finfo(size.dtype).tiny ** 0.7, objective, 1)
         rows = jnp.maximum(products.push_size(unit), _MEMORY * jnp.abs(point.constraints))
         rows = jnp.where(rows > jnp.finfo(size.dtype).tiny ** 0.7, safe_divide(1, rows), 1)
-        first = select(reweigh, (rows, self.extent), (self.scaling.weights, self.scaling.extent))
+        weights = jnp.where(reweigh, rows, self.scaling.weights)
 
         row_noise = SUM_ROUNDINGS * eps * (products.push_size(known) + jnp.abs(point.constraints))
         noise = SUM_ROUNDINGS * eps * jnp.sum(slope * size) + jnp.sum(jnp.abs(point.y) * row_noise)
         terms = jnp.abs(point.value) + jnp.sum(slope * recent + curvature / _MEMORY)
         noises = row_noise, noise, 4 * SUM_ROUNDINGS * eps * terms
-        self.scaling = Scales(largest, recent, unit, objective, rows, *first, *noises)
+        self.scaling = Scales(largest, recent, unit, objective, rows, weights, *noises)
 
     def beyond_noise(self, residuals: Array) -> Array:
         """Return the part of each row's absolute residual that is not rounding."""
@@ -169,8 +163,8 @@ class Iterate:
         rule = jnp.sum((point.gradient + trial.gradient) * (trial.x - point.x)) / 2
         return jnp.where(jnp.abs(actual - rule) <= self.scaling.value_noise, rule, actual)
 
-    def is_negligible(self, step: Array, roundings: Array | float = SUM_ROUNDINGS) -> Array:
-        """Say whether a step is lost in so many roundings of `x`."""
+    def is_negligible(self, step: Array) -> Array:
+        """Say whether a step is lost in the rounding of `x`."""
         eps = jnp.finfo(step.dtype).eps
         sizes = jnp.abs(self.point.x) + eps * self.scaling.unit
-        return jnp.all(jnp.abs(step) <= roundings * eps * sizes)
+        return jnp.all(jnp.abs(step) <= SUM_ROUNDINGS * eps * sizes)

@@ -28,10 +28,6 @@ _MIN_LENGTH = 1e-9
 _BACKTRACK = (0.1, 0.5)  # the least and largest factors of a failed length
 _MAX_STRETCH = 10.0  # of a step that only a shift has limited, in units of the variables
 
-# After so many steps in a row that each leave this fraction of the violation, restoration takes
-# over.
-_MAX_FUTILE, _FUTILE = 8, 0.99
-
 
 class Search(NamedTuple):
     """A line search in flight.
@@ -43,8 +39,6 @@ class Search(NamedTuple):
         length: The fraction of `step` that the trial takes.
         corrected: Whether the trial is a second-order correction of the full step.
         damping: The least multiple of the metric to add to the Hessian.
-        futile: The steps in a row that barely lowered the violation.
-        infeasibility: That of the iterate.
     """
 
     step: QPStep
@@ -54,8 +48,6 @@ class Search(NamedTuple):
     corrected: Array
     shifts: Shifts
     damping: Array
-    futile: Array
-    infeasibility: Array
 
 
 @dataclass(frozen=True)
@@ -87,8 +79,8 @@ class MeritSearch(ConstrainedMethod):
     def first_control(self, iterate: Iterate) -> Search:
         """Begin without a direction."""
         step, no = QPStep.blank(iterate), jnp.asarray(False)
-        zero, count = step.shift, no.astype(jnp.int32)
-        return Search(step, step.y, zero, zero + 1, no, Shifts(zero, zero), zero, count, zero)
+        zero = step.shift
+        return Search(step, step.y, zero, zero + 1, no, Shifts(zero, zero), zero)
 
     def accept(self, problem: Constrained, control: Search, trial: Trial) -> tuple[Array, Search]:
         """Apply Armijo's rule to the merit function. Nocedal and Wright (18.28).
@@ -107,7 +99,9 @@ class MeritSearch(ConstrainedMethod):
         factor = jnp.clip(safe_divide(-length * slope, 2 * (change - length * slope)), *_BACKTRACK)
         factor = jnp.where(control.corrected | jnp.isnan(factor), _BACKTRACK[1], factor)
         retry = control._replace(length=jnp.where(correct, 1, factor * length), corrected=correct)
-        return accepted, select(accepted, _after_success(origin, control), retry)
+        damping, no = next_damping(control.damping, control.step.shift, length), jnp.asarray(False)
+        success = control._replace(corrected=no, shifts=control.shifts.after(), damping=damping)
+        return accepted, select(accepted, success, retry)
 
     def compute_step(self, iterate: Iterate, model: None, control: Search) -> Step:
         """Solve the quadratic program at a new point or for a correction, and go along its step."""
@@ -126,26 +120,11 @@ class MeritSearch(ConstrainedMethod):
             slope=jnp.sum(iterate.point.gradient * step.x) + self.penalty_slope(iterate, begun),
             length=1 / jnp.maximum(jnp.where(step.shift > 0, stretch, 1), 1),
             shifts=control.shifts._replace(needed=needed),
-            infeasibility=iterate.infeasibility(iterate.point.constraints),
         )
         search = lax.stop_gradient(select(new, begun, control))
         search = search._replace(step=select(new, step, control.step))
 
         x = iterate.problem.request.project(iterate.live.x + search.length * step.x)
         y = iterate.live.y + search.length * (step.y - iterate.live.y)
-        futile = (search.futile >= _MAX_FUTILE) & (iterate.errors.feasibility > iterate.tol)
         lost = (search.length < _MIN_LENGTH) | iterate.is_negligible(search.length * step.x)
-        return Step((x, y), search, stuck=futile | (lost & ~new))
-
-
-def _after_success(iterate: Iterate, control: Search) -> Search:
-    """Draw the lessons of the step just taken."""
-    expected = (
-        1 - control.length
-    ) * control.infeasibility + control.length * iterate.infeasibility(control.step.rows)
-    return control._replace(
-        corrected=jnp.asarray(False),
-        shifts=control.shifts.after(jnp.asarray(True), control.length < 1),
-        damping=next_damping(control.damping, control.step.shift, control.length),
-        futile=jnp.where(expected > _FUTILE * control.infeasibility, control.futile + 1, 0),
-    )
+        return Step((x, y), search, stuck=lost & ~new)

@@ -166,7 +166,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
             before.restoring, stepped, self.ends_iteration(iterate, state.step.control)
         )
         stuck = state.step.stuck | ~all_finite(state.step.x)
-        recovery, stuck, hopeless = before.after(iterate, stuck, complete, first, self.entry)
+        recovery, stuck, hopeless = before.after(iterate, stuck, complete, self.entry)
 
         halted = (stuck | stall.settled) & (iterate.lenient.worst <= tol)
         errors = select(halted, iterate.lenient, iterate.errors)

@@ -122,7 +122,8 @@ class _ExactPenalty(MeritSearch):
         """Raise the weights at an infeasible minimum, and on the way to ever worse violations."""
         left = iterate.excess(control.step.rows)
         settled = -control.slope < _SETTLED * jnp.sum(control.weights * left)
-        fleeing = iterate.infeasibility(control.step.rows) > jnp.maximum(control.infeasibility, 1)
+        before = iterate.infeasibility(iterate.last.origin.point.constraints)
+        fleeing = iterate.infeasibility(control.step.rows) > jnp.maximum(before, 1)
         too_low = iterate.move.moved & (settled | fleeing)
         return control.weights * jnp.where(too_low, self.growth, 1)
 

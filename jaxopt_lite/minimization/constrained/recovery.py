@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.point import Point
 from jaxopt_lite.minimization.constrained.restoration import Restoration
@@ -14,9 +13,10 @@ from jaxopt_lite.tracing.control import all_finite, select, when
 
 _MAX_RESTARTS = 2  # from a feasible point
 _MAX_ATTEMPTS = 30  # restarts and restorations in all
-_MAX_STANDSTILL = 12  # iterations in a row that move `x` by no more than rounding
-_MAX_SHRINKAGE = 100.0  # of `x`, past which the weights and barriers of the start are set anew
-_JITTER = 1000  # roundings of `x` that are no progress at an infeasible point
+
+# A method is stuck after so many iterations in a row that each move `x` by no more than rounding,
+# or change the violation by less than this fraction.
+_MAX_IDLE, _LEAST_CHANGE = 10, 0.01
 
 
 class Recovery(NamedTuple):
@@ -27,7 +27,8 @@ class Recovery(NamedTuple):
         restoring: Whether it is one of the restoration.
         attempts: The restarts and restorations so far.
         restarts: Those from a feasible point.
-        standstill: The iterations in a row that moved `x` by no more than rounding.
+        idle: The idle iterations in a row.
+        infeasibility: That at the end of the last iteration.
         was_feasible: Whether any iterate was, which rules out `INFEASIBLE`.
         first_value: The objective at the start.
     """
@@ -39,7 +40,8 @@ class Recovery(NamedTuple):
     restoration: Restoration
     attempts: Array
     restarts: Array
-    standstill: Array
+    idle: Array
+    infeasibility: Array
     was_feasible: Array
     first_value: Array
 
@@ -47,7 +49,19 @@ class Recovery(NamedTuple):
     def start(cls, point: Point, y: Array) -> "Recovery":
         """Ask for the start."""
         no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
-        return cls(point.x, y, ~no, no, Restoration.blank(point), zero, zero, zero, no, point.value)
+        return cls(
+            point.x,
+            y,
+            ~no,
+            no,
+            Restoration.blank(point),
+            zero,
+            zero,
+            zero,
+            point.value,
+            no,
+            point.value,
+        )
 
     @property
     def is_spent(self) -> Array:
@@ -55,34 +69,30 @@ class Recovery(NamedTuple):
         return (self.restarts > _MAX_RESTARTS) | (self.attempts > _MAX_ATTEMPTS)
 
     def after(
-        self,
-        iterate: Iterate,
-        stuck: Array,
-        complete: Array,
-        first: Array,
-        entry: Callable[..., Array],
+        self, iterate: Iterate, stuck: Array, complete: Array, entry: Callable[..., Array]
     ) -> tuple["Recovery", Array, Array]:
         """Return the state after a step, whether the method is stuck, and if restoration is."""
-        # At an infeasible point the multipliers explode, and amplify the rounding of the steps.
-        roundings = jnp.where(iterate.is_feasible, SUM_ROUNDINGS, _JITTER)
-        s = iterate.point.x - iterate.last.origin.point.x
-        standstill = self.standstill + complete
-        standstill = jnp.where(self.fresh | ~iterate.is_negligible(s, roundings), 0, standstill)
-        stuck = (stuck | (standstill >= _MAX_STANDSTILL)) & ~self.restoring
+        infeasibility = iterate.infeasibility(iterate.point.constraints)
+        jammed = jnp.abs(infeasibility - self.infeasibility) < _LEAST_CHANGE * infeasibility
+        still = iterate.is_negligible(iterate.point.x - iterate.last.origin.point.x)
+        is_idle = still | (jammed & (iterate.errors.feasibility > iterate.tol))
+        idle = jnp.where(self.fresh | (complete & ~is_idle), 0, self.idle + complete)
+        stuck = (stuck | (idle >= _MAX_IDLE)) & ~self.restoring
+        at_start = self.fresh & (self.attempts == 0)
         counted = self._replace(
             attempts=self.attempts + stuck,
             restarts=self.restarts + (stuck & iterate.is_feasible),
-            standstill=standstill,
+            idle=idle,
+            infeasibility=jnp.where(complete, infeasibility, self.infeasibility),
             was_feasible=self.was_feasible | (iterate.errors.feasibility <= iterate.tol),
-            first_value=jnp.where(first, iterate.point.value, self.first_value),
+            first_value=jnp.where(at_start, iterate.point.value, self.first_value),
         )
-        outdated = iterate.scaling.extent > _MAX_SHRINKAGE * iterate.extent
 
         def steer() -> tuple[Recovery, Array]:
             going, x, trusted, failed = self.restoration.propose(iterate, iterate.move.accepted)
             restored = self.restoring & self.restoration.is_done(iterate)
-            resume = iterate.is_feasible | outdated | restored
-            distance = jnp.minimum(iterate.infeasibility(iterate.point.constraints), 1)
+            resume = iterate.is_feasible | restored
+            distance = jnp.minimum(infeasibility, 1)
             x = jnp.where(self.restoring & all_finite(x), x, iterate.live.x)
             begun = select(resume, self.restoration, self.restoration.begin(iterate))
             return counted._replace(
@@ -95,5 +105,5 @@ class Recovery(NamedTuple):
 
         no = jnp.asarray(False)
         onward = counted._replace(fresh=no, restoring=no)
-        recovery, hopeless = when(self.restoring | stuck | outdated, steer, (onward, no))
+        recovery, hopeless = when(self.restoring | stuck, steer, (onward, no))
         return recovery, stuck, hopeless

@@ -103,7 +103,7 @@ class TrustRegionSQP(ConstrainedMethod):
     def compute_step(self, iterate: Iterate, model: None, control: Region) -> Step:
         """Solve the subproblem in the region."""
         radius, correct = control.radius, control.corrected
-        shifts = control.shifts.after(iterate.move.accepted, jnp.asarray(False))
+        shifts = control.shifts.after(iterate.move.accepted)
         penalties = elastic_penalties(iterate)
         convex = convexify(iterate, penalties, jnp.zeros_like(radius), shifts.earlier)
         rows = corrected_rows(iterate, control.step, correct)

@@ -1,7 +1,7 @@
 """Trust-region SQP with composite steps."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,12 @@ from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.minimization.constrained.iterate import Change, Iterate
 from jaxopt_lite.minimization.constrained.subproblem import Convex, QPStep, solve_elastic
 from jaxopt_lite.minimization.constrained.trust_region import Region, TrustRegionSQP
-from jaxopt_lite.tracing.control import scan, select
+from jaxopt_lite.tracing.control import scan
 
 _NORMAL_FRACTION = 0.8  # of the radius, which leaves room for the tangential step
 _MIN_GAIN = 0.1  # the fraction of the predicted decrease that a step must realise
 _KEPT = 0.7  # the objective may use up this fraction of what the violation gains
 _FORGET = 0.5  # the fraction of its last value that the penalty keeps at a new point
-
-# After so many steps in a row that each expect to keep this fraction of the violation, restore.
-_MAX_FUTILE, _FUTILE = 8, 0.99
-
-
-class Merit(NamedTuple):
-    """The penalty on the infeasibility, and the number of futile steps in a row."""
-
-    penalty: Array
-    futile: Array
 
 
 @register("minimize")
@@ -57,9 +47,9 @@ class TrustSQP(TrustRegionSQP):
 
     name: ClassVar[str] = "trust-sqp"
 
-    def first_acceptance(self, iterate: Iterate) -> Merit:
-        """Begin without a penalty."""
-        return Merit(jnp.zeros_like(iterate.point.value), jnp.zeros((), jnp.int32))
+    def first_acceptance(self, iterate: Iterate) -> Array:
+        """Begin without a penalty on the infeasibility."""
+        return jnp.zeros_like(iterate.point.value)
 
     def solve(
         self, iterate: Iterate, convex: Convex, rows: Array, penalties: Array, radius: Array
@@ -78,29 +68,21 @@ class TrustSQP(TrustRegionSQP):
         parts = jax.tree.map(lambda *both: jnp.stack(both), normal, (convex, gradient, radius))
         return jax.tree.map(lambda both: both[1], scan(part, jnp.zeros_like(rows), parts)[1])
 
-    def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Merit, Array]:
+    def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Array, Array]:
         """Raise the penalty until the model predicts a decrease."""
         before = iterate.infeasibility(iterate.point.constraints)
         gained = before - iterate.infeasibility(step.rows)
         needed = jnp.where(gained > 0, safe_divide(step.change(iterate), _KEPT * gained), 0)
         largest = jnp.max(jnp.abs(iterate.point.y) / iterate.scaling.weights)
-        kept = select(
-            iterate.move.accepted, _FORGET * control.acceptance.penalty, control.acceptance.penalty
-        )
+        kept = jnp.where(iterate.move.accepted, _FORGET, 1) * control.acceptance
         least = jnp.finfo(largest.dtype).eps ** 0.25 * iterate.scaling.objective
-        penalty = jnp.max(jnp.stack([needed, largest, kept, least]))
-        futile = jnp.where(gained < (1 - _FUTILE) * before, control.acceptance.futile + 1, 0)
-        return Merit(penalty, futile), futile >= _MAX_FUTILE
+        return jnp.max(jnp.stack([needed, largest, kept, least])), jnp.asarray(False)
 
     def is_acceptable(self, control: Region, change: Change) -> Array:
         """Compare the merit function's change with the predicted one."""
         iterate, trial, actual = change
-        before, penalty = (
-            iterate.infeasibility(iterate.point.constraints),
-            control.acceptance.penalty,
-        )
-        actual = actual + penalty * (iterate.infeasibility(trial.constraints) - before)
-        predicted = control.step.change(iterate) + penalty * (
-            iterate.infeasibility(control.step.rows) - before
-        )
+        before, penalty = iterate.infeasibility(iterate.point.constraints), control.acceptance
+        actual += penalty * (iterate.infeasibility(trial.constraints) - before)
+        predicted = control.step.change(iterate)
+        predicted += penalty * (iterate.infeasibility(control.step.rows) - before)
         return actual <= _MIN_GAIN * jnp.minimum(predicted, 0) + iterate.scaling.noise
