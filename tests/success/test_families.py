@@ -8,8 +8,8 @@ from tests.success import constrained, equations, fits, programs, smooth
 pytestmark = [pytest.mark.optimized, pytest.mark.rounding]
 
 # The fraction that has to succeed. Some fits have no minimum near their start, only a plateau or
-# an endless valley.
-FAMILIES = {fits: 0.985, smooth: 0.998, constrained: 0.998, equations: 0.998, programs: 0.998}
+# an endless valley. Far from the origin, a first step may leap out of a narrow well.
+FAMILIES = {fits: 0.985, smooth: 0.995, constrained: 0.998, equations: 0.998, programs: 0.998}
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda module: module.__name__.split(".")[-1])
