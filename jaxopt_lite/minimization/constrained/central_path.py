@@ -20,6 +20,8 @@ NEAR = 10.0
 _LEAST_SLACK = 0.01  # at the start, as a fraction of the row's typical change
 _FRACTION = 0.99  # the least fraction of the way to the boundary that a step may go
 _DECREASE = (1e-3, 0.2)  # the least and largest factors of the weight
+_DRIFT = 1e-3  # a pull, in weights per size of the start, lest a barrier expel a variable
+_EXPLOSION = 1e3  # a multiplier that grows by this factor marks inconsistent linearised rows
 
 
 class Pairs(NamedTuple):
@@ -65,6 +67,16 @@ def _targets(iterate: Iterate, pairs: Pairs, mu: Array) -> Array:
     return jnp.where(_present(iterate), jnp.maximum(mu, least), 0)
 
 
+def _drift(iterate: Iterate, mu: Array) -> Array:
+    """Return the pull toward each lone bound, as a slope in its gap."""
+    lower, upper = jnp.isfinite(jnp.stack(iterate.box))
+    largest = jnp.max(jnp.abs(lax.stop_gradient(iterate.problem.request.x0)))
+    pull = _DRIFT * mu / jnp.where(largest > 0, largest, 1)
+    return _listed(
+        iterate, jnp.zeros_like(iterate.point.y), pull * ~upper, pull * ~lower
+    ) * _present(iterate)
+
+
 def residuals(iterate: Iterate, constraints: Array, pairs: Pairs) -> Array:
     """Return the rows with their slacks added."""
     return constraints + _parts(iterate, pairs.gaps)[0]
@@ -97,14 +109,15 @@ def first_pairs(iterate: Iterate, mu: Array) -> Pairs:
 
 def barrier_change(iterate: Iterate, before: Pairs, after: Pairs, mu: Array) -> Array:
     """Return what a step adds to the barrier."""
-    return -jnp.sum(_targets(iterate, before, mu) * jnp.log(after.gaps / before.gaps))
+    logs = _targets(iterate, before, mu) * jnp.log(after.gaps / before.gaps)
+    return jnp.sum(_drift(iterate, mu) * (after.gaps - before.gaps) - logs)
 
 
-def _stationarity(iterate: Iterate, pairs: Pairs) -> Array:
-    """Return the gradient of the Lagrangian."""
-    rows, lower, upper = _parts(iterate, pairs.duals)
+def _stationarity(iterate: Iterate, pairs: Pairs, mu: Array) -> tuple[Array, Array]:
+    """Return the multipliers of the rows, and the gradient of the Lagrangian."""
+    rows, lower, upper = _parts(iterate, pairs.duals - _drift(iterate, mu))
     y = jnp.where(iterate.problem.equal, iterate.live.y, rows)
-    return jnp.where(
+    return y, jnp.where(
         iterate.box.lower < iterate.box.upper, iterate.live_slope(y) - lower + upper, 0
     )
 
@@ -116,7 +129,7 @@ def error(iterate: Iterate, pairs: Pairs, mu: Array) -> Array:
         jnp.abs(point.y)
     )
     noise = SUM_ROUNDINGS * jnp.finfo(mu.dtype).eps * (terms + jnp.abs(point.gradient))
-    dual = jnp.max((jnp.abs(_stationarity(iterate, pairs)) - noise) * scales.unit)
+    dual = jnp.max((jnp.abs(_stationarity(iterate, pairs, mu)[1]) - noise) * scales.unit)
     products = pairs.gaps * pairs.duals - 2 * _targets(iterate, pairs, mu)
     primal = pairs.infeasibility * scales.objective
     return lax.stop_gradient(jnp.maximum(jnp.maximum(dual, primal), jnp.max(products, initial=0)))
@@ -175,7 +188,7 @@ def newton_step(
     system = newton_system(
         iterate, stiffness[0] + stiffness[1], softness, free, scales.metric, least, last
     )
-    slope = _stationarity(iterate, pairs)
+    y, slope = _stationarity(iterate, pairs, mu)
     _, lower, upper = _parts(iterate, shortfall / gaps)
     rows = residuals(iterate, iterate.live.constraints, pairs) + correction
     dx, dy = system.solve(lower - upper - slope, -rows - _parts(iterate, shortfall / divisors)[0])
@@ -188,9 +201,15 @@ def newton_step(
     # The shift's force is no part of the problem. Left in the multipliers, it would raise the
     # Hessian's curvature, and with that the next shift.
     dy += jnp.where(equal, system.reaction(system.shift * scales.metric * dx), 0)
+    # Inconsistent rows get a least-squares step, but multipliers that mean nothing.
+    missed = iterate.beyond_noise(rows + iterate.products.push(dx) + slacks) * scales.weights
+    usual = scales.objective + jnp.max(jnp.abs(y) / scales.weights)
+    inconsistent = jnp.max(jnp.abs(dy) / scales.weights) > _EXPLOSION * usual
+    dy = jnp.where(equal & inconsistent & (missed.sum() > pairs.infeasibility / _EXPLOSION), 0, dy)
 
     fraction = jnp.clip(1 - mu / scales.objective, _FRACTION, 1 - _DECREASE[0] / 10)
-    descent = jnp.sum(iterate.point.gradient * dx) - jnp.sum(targets / gaps * d_gaps)
+    along = (_drift(iterate, mu) - targets / gaps) * d_gaps
+    descent = jnp.sum(iterate.point.gradient * dx) + jnp.sum(along)
     lengths = _to_boundary(gaps, d_gaps, fraction), _to_boundary(divisors, d_duals, fraction)
     return NewtonStep(
         dx, dy, d_gaps, d_duals, *lax.stop_gradient((*lengths, descent)), system.shift
