@@ -22,9 +22,9 @@ class Path(NamedTuple):
 
     Attributes:
         active: The inequalities that the last step was closing.
-        tried: Whether the polishing has failed on those.
+        tried: Whether polishing has failed on those.
         polishing: Whether the next step solves for the `active` rows instead of moving.
-        retrying: Whether that polishing is a second try, on the rows that the first one showed.
+        retrying: Whether this is a second try, on the rows that the first one showed.
         idle: The number of iterations that achieved nothing.
     """
 
@@ -74,7 +74,7 @@ class _Newton(NamedTuple):
 
 
 def begin(problem: QuadraticProblem) -> Path:
-    """Start on the central path. With a warm start or no inequality, try the polishing first."""
+    """Start on the central path. With a warm start or no inequality, try polishing first."""
     form, no = problem.form, jnp.asarray(False)
     iterate, idle = Iterate.central(form), jnp.zeros((), jnp.int32)
     if problem.barrier is not None:
@@ -95,7 +95,7 @@ def advance(
     eps = jnp.finfo(problem.dtype).eps
     used = form.equal | jnp.where(polishing, path.active, form.unequal)
     weights = jnp.where(form.unequal & ~polishing, at.s / jnp.where(form.unequal, at.z, 1), 0)
-    # An optimal face makes the polishing singular. A larger shift holds it near the path's end.
+    # An optimal face makes polishing singular. A larger shift holds it near the path's end.
     solve = kkt.refined(
         form, weights, used, jnp.where(polishing, eps**0.55, kkt.least_shift(problem.dtype))
     )
@@ -106,7 +106,7 @@ def advance(
     origin = origin._replace(z=jnp.where(used, origin.z, 0))
 
     def residuals(point: Point) -> Point:
-        """Return the residuals of the embedding, or in the polishing those of the active rows."""
+        """Return the residuals of the embedding, or when polishing those of the active rows."""
         exact = Iterate(*point, 0 * at.s, jnp.ones_like(at.tau), at.kappa)
         rx, rz = select(polishing, exact, at).residuals(form)
         return Point(rx, jnp.where(used, rz, 0))
@@ -116,7 +116,7 @@ def advance(
     affine = solve(equations.rhs(1, products))
     end = Point(origin.x + affine.x, origin.z + affine.z)
     if barrier is None:
-        # The polishing needs no response. It uses that solve to undo the rounding of its long step.
+        # Polishing needs no response. It uses that solve to undo the rounding of its long step.
         response = solve(select(polishing, residuals(end), equations.pull))
         equations = equations._replace(response=response)
         end = Point(form.onto_bounds(end.x - response.x, used), end.z - response.z)
@@ -137,11 +137,11 @@ def advance(
     same = jnp.all(active == path.active)
     tried = same & (polishing | path.tried)
     idle = path.idle + (~polishing & is_idle(sound, length, newton.mean))
-    # One retry, then back to the path, which keeps gaining digits while the polishing fails.
+    # One retry, then back to the path, which keeps gaining digits while polishing fails.
     retry = polishing & solved & ~same & ~path.retrying
     idle += polishing & solved & ~retry
     stuck = idle >= PATIENCE
-    # Where the active rows leave a ray open, the polishing runs along it, and only along it.
+    # Where the active rows leave a ray open, polishing runs along it, and only along it.
     certificate = Point(jnp.where(polishing, affine.x, moved.x), moved.z)
     if barrier is not None:
         proposal = Proposal(point, problem.origin(), ~polishing, stuck)

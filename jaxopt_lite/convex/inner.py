@@ -3,7 +3,6 @@
 from jax import Array
 
 from jaxopt_lite.convex.interior_point import InteriorPoint
-from jaxopt_lite.convex.method import ConvexMethod
 from jaxopt_lite.convex.problem import prepare
 from jaxopt_lite.convex.qp import QP
 from jaxopt_lite.convex.results import ConvexResult
@@ -18,7 +17,6 @@ def solve_qp(
     x0: Array | None = None,
     multipliers: Multipliers | None = None,
     *,
-    method: ConvexMethod | None = None,
     tol: Array | float | None = None,
     maxiter: int | None = None,
 ) -> ConvexResult:
@@ -30,11 +28,10 @@ def solve_qp(
 
     Args:
         qp: The program; a linear one has `P=None`.
-        x0: A warm start. The default method first solves for the rows that are active there,
+        x0: A warm start. The method first solves for the rows that are active there,
             which ends the solve if they are the right ones and costs one iteration if not.
         multipliers: Those of a similar program, with `x0`. Their positive entries then name the
             active rows.
-        method: `InteriorPoint()` by default.
         tol: The relative error allowed in the KKT conditions.
         maxiter: The iteration limit.
 
@@ -46,4 +43,4 @@ def solve_qp(
         >>> print(f"{warm.x[0]:.3f} {warm.multipliers.leq[0]:.3f} {warm.nit}")
         0.500 1.500 0
     """
-    return solve(prepare(qp, x0, multipliers), method or InteriorPoint(), tol=tol, maxiter=maxiter)
+    return solve(prepare(qp, x0, multipliers), InteriorPoint(), tol=tol, maxiter=maxiter)

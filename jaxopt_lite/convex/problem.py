@@ -65,12 +65,12 @@ class QuadraticProblem(ConvexProblem):
     @property
     def workspace(self) -> int:
         """About the size of a factorization."""
-        return _workspace(self.form)
+        return 2 * self.form.q.size**2 + self.form.A.size
 
     @property
     def is_small(self) -> bool:
         """Whether the factorization is written out."""
-        return _is_small(self.form)
+        return kkt.is_condensed(self.form) and self.workspace <= SMALL_WORKSPACE
 
     def validate(self) -> Array:
         """Refuse NaN, infinities other than absent limits, crossed bounds and indefinite `P`."""
@@ -189,23 +189,12 @@ def with_margin(P: Any) -> Any:
     return P + xp.diag(info.eps**0.33 * diagonal + noise).astype(P.dtype)
 
 
-def _workspace(form: RowForm) -> int:
-    return 2 * form.q.size**2 + form.A.size
-
-
-def _is_small(form: RowForm) -> bool:
-    return kkt.is_condensed(form) and _workspace(form) <= SMALL_WORKSPACE
-
-
-def _without_remote_rows(form: RowForm) -> RowForm:
-    """Take the limits past `largest_limit` for infinite."""
-    remote = form.unequal & (form.b > largest_limit(form.b.dtype))
-    return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote)
-
-
 def _scaled(given: RowForm) -> tuple[RowForm, Scaling]:
+    """Scale a program, and take the limits past `largest_limit` for infinite."""
     scaling = find_scaling(given)
-    return _without_remote_rows(scaling.apply(given)), scaling
+    form = scaling.apply(given)
+    remote = form.unequal & (form.b > largest_limit(form.b.dtype))
+    return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote), scaling
 
 
 @partial(jax.jit, static_argnames="check_convexity")

@@ -13,7 +13,7 @@ from jaxopt_lite.tracing.control import fori_loop
 
 _RUIZ_PASSES = 3  # each halves the exponent of the imbalance
 _SWEEPS = 6
-_FRACTIONS = (1.0, 0.3, 0.1)  # of matrix entries, limits and bounds: the last are often arbitrary
+_WEIGHTS = (1.0, 0.3, 0.1)  # of matrix entries, limits and bounds: the last are often arbitrary
 _OUTLIER = 4.0  # the misfit of a logarithm at which its weight is halved
 _DISTRUST = 1e-3  # the weight of what looks like noise, which counts if there is nothing else
 _IMPLAUSIBLE = 1e14
@@ -131,7 +131,7 @@ def _undo_units(form: RowForm, size: Array, root: Array) -> Array:
     logs = [jnp.log(jnp.where(part > 0, part, 1)) for part in (table, limits, bounds)]
     weights = [
         fraction * jnp.where(sure, 1, _DISTRUST * (part > 0).astype(size.dtype))
-        for part, sure, fraction in zip((table, limits, bounds), trusted, _FRACTIONS, strict=True)
+        for part, sure, fraction in zip((table, limits, bounds), trusted, _WEIGHTS, strict=True)
     ]
 
     def sweep(count: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.convex.results import ConvexResult
-from jaxopt_lite.interface.inputs import as_array, is_traced
+from jaxopt_lite.interface.inputs import as_nonnegative, is_traced
 from jaxopt_lite.interface.status import has_solution
 
 
@@ -22,16 +21,14 @@ def solve_smoothed(
     dtype: Any,
 ) -> ConvexResult:
     """Return `exact(data)`, differentiated as `barrier(data, smoothing)` if that is not zero."""
-    smoothing = as_array("smoothing", smoothing)
-    if smoothing.shape != () or not (is_traced(smoothing) or 0 <= smoothing < np.inf):
-        raise ValueError(f"`smoothing` must be one finite number, zero or more, not {smoothing}.")
+    smoothing = as_nonnegative("smoothing", smoothing)
     if not is_traced(smoothing) and (smoothing == 0 or not is_traced(data)):
         return exact(data)
     smoothing = lax.stop_gradient(smoothing.astype(dtype))
     # A traced weight may yet be zero, and then the exact derivative is needed too.
     result = exact(data if is_traced(smoothing) else lax.stop_gradient(data))
     smooth = (smoothing > 0) & has_solution(result.status)
-    # A NaN weight is validity out, so a lane that needs no barrier costs nothing and adds zero.
+    # A NaN weight fails validation, so a lane that needs no barrier costs nothing and adds zero.
     relaxed = barrier(data, jnp.where(smooth, smoothing, jnp.nan))
     fields = {
         name: _with_slope(smooth, getattr(result, name), getattr(relaxed, name))

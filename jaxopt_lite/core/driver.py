@@ -9,7 +9,6 @@ from functools import lru_cache
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
@@ -20,7 +19,7 @@ from jaxopt_lite.core.loop import Loop, Task
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.core.sensitivity import report, run_differentiably
-from jaxopt_lite.interface.inputs import as_array, is_traced, require_choice
+from jaxopt_lite.interface.inputs import as_nonnegative, is_traced, require_choice
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.tracing.control import full_precision
@@ -40,7 +39,8 @@ def solve(
 ) -> Any:
     """Solve `problem` by `method`, and return a `problem.result_type`."""
     require_choice("diff", diff, ("implicit", "unroll"))
-    tol = _checked_tol(method.default_tol(problem.dtype) if tol is None else tol, problem.dtype)
+    tol = method.default_tol(problem.dtype) if tol is None else tol
+    tol = as_nonnegative("tol", tol).astype(problem.dtype)
     maxiter = checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
     solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff, chosen_backend())
@@ -75,13 +75,6 @@ def _solver(
 
 def _validate(problem: Problem, tol: Array) -> Array:
     return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.validate()))
-
-
-def _checked_tol(tol: Any, dtype: Any) -> Any:
-    tol = as_array("tol", tol)
-    if tol.shape != () or not (is_traced(tol) or 0 <= tol < np.inf):
-        raise ValueError(f"`tol` must be one finite number, zero or more, not {tol}.")
-    return tol.astype(dtype)
 
 
 def checked_maxiter(maxiter: Any) -> int:

@@ -15,7 +15,7 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.interface.result import History
 from jaxopt_lite.interface.status import RUNNING, Status
-from jaxopt_lite.tracing.control import full_precision, scan, when
+from jaxopt_lite.tracing.control import bounded_loop, full_precision
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import programs_in
 
@@ -154,11 +154,7 @@ class Loop:
         length = math.isqrt(self.max_steps - 1) + 1
 
         def repeat(body: Any) -> Any:
-            @jax.checkpoint
-            def if_running(run: Run, _: None) -> tuple[Run, None]:
-                return when(self.is_running(run), lambda: body(run), run), None
-
-            return lambda run: scan(if_running, run, length=length)[0]
+            return lambda run: bounded_loop(self.is_running, body, run, length, reversible=True)
 
         run = repeat(repeat(lambda run: self.advance(task, run)))(self.begin(task))
         return self.outcome(task, run)

@@ -48,11 +48,13 @@ class Method(ABC):
 
     Attributes:
         name: What users write for `method`.
+        max_iterations: The limit for `maxiter=None`, unless that depends on the problem.
         steps_per_iteration: With `maxiter`, this bounds the calls of `step`.
         exempt: The checks of the contract suite that do not apply, each with its reason.
     """
 
     name: ClassVar[str]
+    max_iterations: ClassVar[int] = 1000
     steps_per_iteration: ClassVar[int] = 1
     exempt: ClassVar[Mapping[str, str]] = {}
 
@@ -86,4 +88,12 @@ class Method(ABC):
 
     def default_maxiter(self, problem: Any) -> int:
         """Return the iteration limit for `maxiter=None`."""
-        return 1000
+        return self.max_iterations
+
+    def refuse_unroll(self) -> None:
+        """Refuse `diff="unroll"` if the steps have no derivative."""
+        if reason := self.exempt.get("unroll"):
+            raise ValueError(
+                f"`diff='unroll'` does not suit `method` {self.name!r}: {reason} "
+                "Use `diff='implicit'`."
+            )

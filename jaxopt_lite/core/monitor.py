@@ -2,7 +2,8 @@
 
 A solve succeeds when its family's `optimality` is at most `tol`, and in no other way. That number
 may leave out a bound on the rounding error, but only once progress has *settled*: a bound is
-pessimistic, and must not end an iteration that still gains.
+pessimistic, and must not end an iteration that still gains. Under constraints a few roundings
+always count, and `constrained/recovery` answers a stall.
 """
 
 from typing import Any, NamedTuple

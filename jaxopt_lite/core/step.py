@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     Attributes:
         point: Its values and derivatives; the iterate's if they are not `finite`.
         change: How it compares with the iterate, in the family's terms.
-        imposed: Whether it is none of the method's: a start, a restart or a probe of the test.
+        imposed: Whether the method did not choose it: a start, restart, probe or restoration step.
         taken: Whether to move to such a point, and to start the method anew there.
     """
 
@@ -81,13 +81,13 @@ class Move(NamedTuple):
 
 
 class State(NamedTuple):
-    """A solve in flight. `point` and `scaling` make up the iterate."""
+    """A solve in flight. `point` and `scaling` make up the iterate; `memory` is the test's."""
 
     point: Any
     scaling: Any
     model: Any
     step: Step
-    test: Any
+    memory: Any
     progress: Monitor
 
 
@@ -112,10 +112,10 @@ class IterativeMethod(Method):
 
         signs, limits = self.indicators(iterate, step), self.limits(monitor.nit)
         monitor, stall = monitor.observe(signs, move.restart, step.stuck, limits)
-        state = State(point, iterate.scaling, model, step, state.test, monitor)
+        state = State(point, iterate.scaling, model, step, state.memory, monitor)
         test = self.test(iterate, state, stall, tol)
         monitor = monitor.conclude(test, stall, accepted, move.moved, tol)
-        return state._replace(test=test.memory, progress=monitor)
+        return state._replace(memory=test.memory, progress=monitor)
 
     # The algorithm.
 

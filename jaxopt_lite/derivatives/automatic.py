@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_lite.interface.inputs import is_number_list, require_callable
+from jaxopt_lite.interface.inputs import require_callable, with_arguments
 from jaxopt_lite.interface.layout import Layout, flatten_start
 from jaxopt_lite.tracing.program import Program, trace
 
@@ -103,8 +103,4 @@ def traced_at(fun: Function, x: Any, args: tuple[Any, ...]) -> tuple[Program, An
     """Return `fun` as a program of `x` alone, and `x` as floating-point arrays."""
     flat, layout = flatten_start("x", x)
     x = layout.unravel(jnp.asarray(flat))
-
-    def values(x: Any) -> Any:
-        return jax.tree.map(jnp.asarray, fun(x, *args), is_leaf=is_number_list)
-
-    return trace("fun", values, x, in_loop=False), x
+    return trace("fun", with_arguments(fun, args), x, in_loop=False), x

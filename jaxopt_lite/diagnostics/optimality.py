@@ -146,7 +146,6 @@ def _problem(
         objective=trace(
             "fun", lambda z: split_output(fun(layout.unravel(z), *args), False, z.dtype)[0], point
         ),
-        aux=None,
         eq=trace_constraint("eq", eq, args, layout, point),
         leq=trace_constraint("leq", leq, args, layout, point),
         x0=point,

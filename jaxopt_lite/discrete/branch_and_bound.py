@@ -79,6 +79,7 @@ class BranchAndBound(Method):
 
     name: ClassVar[str] = "branch-and-bound"
 
+    max_iterations: ClassVar[int] = 1_000_000  # nodes
     capacity: int | None = None
 
     def __post_init__(self) -> None:
@@ -88,10 +89,6 @@ class BranchAndBound(Method):
     def default_tol(self, dtype: Any) -> float:
         """Return 1e-9 in float64 and 1e-5 in float32, a little above the error of a bound."""
         return max(1e-9, 84 * float(jnp.finfo(dtype).eps))
-
-    def default_maxiter(self, problem: IntegerProblem) -> int:
-        """Allow a million nodes."""
-        return 1_000_000
 
     def init(self, problem: IntegerProblem) -> State:
         """Start at the root, with no feasible point."""

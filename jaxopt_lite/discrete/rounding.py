@@ -49,15 +49,12 @@ class RelaxAndRound(Method):
     """
 
     name: ClassVar[str] = "round"
+    max_iterations: ClassVar[int] = 1
     exempt: ClassVar = {"iteration_limit": "rounding is its only iteration"}
 
     def default_tol(self, dtype: Any) -> float:
         """Accept any gap."""
         return float(jnp.finfo(dtype).max)
-
-    def default_maxiter(self, problem: IntegerProblem) -> int:
-        """Return 1."""
-        return 1
 
     def init(self, problem: IntegerProblem) -> State:
         """Start at the relaxation's solution."""

@@ -17,13 +17,7 @@ from jaxopt_lite.fitting.losses import ROBUST
 from jaxopt_lite.fitting.method import FittingMethod
 from jaxopt_lite.fitting.naming import parameter_names, point_name
 from jaxopt_lite.fitting.observations import explaining_frames, observe
-from jaxopt_lite.fitting.parameters import (
-    argument_layout,
-    call,
-    check_signature,
-    fixed_leaves,
-    pin,
-)
+from jaxopt_lite.fitting.parameters import argument_layout, call, check_signature, fixed_leaves, pin
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.bounds import make_box
 from jaxopt_lite.interface.entry import entry_point

@@ -13,12 +13,7 @@ from jaxopt_lite.fitting.method import FittingMethod
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.norms import norm, safe_divide
-from jaxopt_lite.steps.trust_region import (
-    ACCEPTABLE,
-    dogleg,
-    least_squares_cauchy,
-    next_radius,
-)
+from jaxopt_lite.steps.trust_region import ACCEPTABLE, dogleg, least_squares_cauchy, next_radius
 
 
 class Region(NamedTuple):
@@ -52,7 +47,6 @@ class Dogleg(FittingMethod):
     """
 
     name: ClassVar[str] = "dogleg"
-    steps_per_iteration: ClassVar[int] = 8
 
     radius: float = 1.0
 
@@ -72,10 +66,10 @@ class Dogleg(FittingMethod):
     def compute_step(self, iterate: Iterate, model: None, control: Region) -> Step:
         """Walk the dogleg path in the variables `D s`, where the region is a ball."""
         problem, point, D = iterate.problem, iterate.point, iterate.metric
-        radius = jnp.where(control.radius == 0, self.radius * point.length, control.radius)
-        reach = safe_divide(radius, point.length)
+        radius = jnp.where(control.radius == 0, self.radius * point.norm, control.radius)
+        reach = safe_divide(radius, point.norm)
         gradient = (point.cosines if iterate.free is None else point.cosines * iterate.free) / D
         cauchy = least_squares_cauchy(lambda v: point.image(problem, v / D), gradient, reach)
         s = dogleg(cauchy, D * iterate.solve(jnp.zeros_like(D)), reach)
         x, predicted = iterate.arrive(s / D)
-        return Step(x, Region(radius, norm(s) * point.length, predicted), stuck=jnp.asarray(False))
+        return Step(x, Region(radius, norm(s) * point.norm, predicted), stuck=jnp.asarray(False))

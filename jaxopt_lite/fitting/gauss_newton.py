@@ -11,9 +11,7 @@ from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.fitting.iterate import Iterate
 from jaxopt_lite.fitting.method import FittingMethod
 from jaxopt_lite.fitting.problem import LeastSquares
-from jaxopt_lite.steps.trust_region import (
-    ACCEPTABLE,
-)
+from jaxopt_lite.steps.trust_region import ACCEPTABLE
 
 
 class Search(NamedTuple):

@@ -17,8 +17,8 @@ from jaxopt_lite.steps.trust_region import gain_ratio
 FAITHFUL = 0.75
 """Below this gain ratio, a step has met curvature that the linear model lacks."""
 
-# A step is long if it promises this fraction of the cost. It may not shrink a column by more than
-# the second, beside the residuals: from a plateau, as of a huge decay rate, no step returns.
+# A step that promises over `_LONG` of the cost is refused if a column of `J / |r|` falls below
+# `_COLLAPSE` of its norm: from a plateau, as of a huge decay rate, no step returns.
 _LONG, _COLLAPSE = 1e-2, 1e-3
 
 # Crossing the whole box costs at least as much as changing the residuals by this many norms.
@@ -39,7 +39,7 @@ def compare(origin: LinearModel, trial: LinearModel, finite: Array, predicted: A
     Where the cost cannot tell it from the trapezoidal rule `-(g + g_trial)'s / 2`, that is the
     reduction. So a fit goes on to the accuracy of the gradient, which has twice as many digits.
     """
-    s, shrinkage = trial.x - origin.x, safe_divide(trial.length, origin.length)
+    s, shrinkage = trial.x - origin.x, safe_divide(trial.norm, origin.norm)
     slopes = (jnp.sum(end.cosines * end.to_normalised(s)) for end in (origin, trial))
     by_slopes, by_values = -next(slopes) - next(slopes) * shrinkage**2, origin.reduction(trial)
     actual = jnp.where(jnp.abs(by_values - by_slopes) <= origin.cost_noise, by_slopes, by_values)
@@ -66,13 +66,13 @@ def next_scale(
     )
     # After a stall, a vanished column must not make a leap look like a small step.
     least = safe_divide(
-        point.length, typical_size(jnp.maximum(abs(point.x), abs(problem.start)), problem.start)
+        point.norm, typical_size(jnp.maximum(abs(point.x), abs(problem.start)), problem.start)
     )
     scale = jnp.maximum(scale, lax.stop_gradient(jnp.where(move.restarts > 0, least, 0)))
     if problem.box is None:
         return scale
     width = problem.box.upper - problem.box.lower
-    return jnp.maximum(scale, safe_divide(_BOX_COST * point.length, width))
+    return jnp.maximum(scale, safe_divide(_BOX_COST * point.norm, width))
 
 
 class Iterate(NamedTuple):
@@ -108,18 +108,18 @@ class Iterate(NamedTuple):
         """The variables that even the largest metric cannot keep from leaping, after a stall."""
         return (self.move.restarts > 0) & (self.metric >= self._infinity)
 
-    def solve(self, damping: Array, length: Array | float = 1.0) -> Array:
-        """Return `length` times the `s` that minimises `|r + J s|^2 + |damping s|^2` in the box."""
+    def solve(self, diagonal: Array, length: Array | float = 1.0) -> Array:
+        """Return `length s`, where `s` in the box minimises `|r + J s|^2 + |diagonal s|^2`."""
         problem, point = self.problem, self.point
-        damping = jnp.where(self._frozen, jnp.maximum(damping, self._infinity), damping)
+        diagonal = jnp.where(self._frozen, jnp.maximum(diagonal, self._infinity), diagonal)
         if self.free is None or problem.box is None:
-            return length * point.solve(problem, damping, None)
+            return length * point.solve(problem, diagonal, None)
 
         def solve(free: Array, held: Array) -> Array:
             given = point.to_normalised(held) / length
-            return point.to_step(length * point.solve(problem, damping, free, given))
+            return point.to_step(length * point.solve(problem, diagonal, free, given))
 
-        stay = Bounded(point.x, jnp.full_like(point.length, -jnp.inf))
+        stay = Bounded(point.x, jnp.full_like(point.norm, -jnp.inf))
         x = step_within_bounds(problem.box, point.x, self.free, solve, self.predict, stay).x
         # Overshooting a bound keeps rounding from leaving a variable just short of it.
         on_bound = (x == problem.box.lower) | (x == problem.box.upper)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxopt_lite.core.driver import solve
@@ -17,10 +16,10 @@ from jaxopt_lite.interface.entry import entry_point
 from jaxopt_lite.interface.inputs import (
     as_arguments,
     as_array,
-    is_number_list,
     refuse_where,
     require_callable,
     require_choice,
+    with_arguments,
 )
 from jaxopt_lite.interface.layout import Layout, flatten_start
 from jaxopt_lite.interface.nonfinite import explained
@@ -70,11 +69,7 @@ def least_squares(
     require_choice("loss", loss, ("linear", *ROBUST))
     chosen = resolve("least_squares", method, "lm")
     start, layout = flatten_start("x0", x0)
-    extra = as_arguments(args)
-
-    def residuals(x: Any) -> Any:
-        return jax.tree.map(jnp.asarray, fun(x, *extra), is_leaf=is_number_list)
-
+    residuals = with_arguments(fun, as_arguments(args))
     function = trace("fun", residuals, layout.unravel(start))
     count = Layout.of(function.output).size
     if count == 0:

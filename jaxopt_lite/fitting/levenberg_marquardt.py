@@ -14,13 +14,13 @@ from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.steps.trust_region import (
-    ACCEPTABLE,
-)
+from jaxopt_lite.steps.trust_region import ACCEPTABLE
 from jaxopt_lite.tracing.control import select
 
 # Past this many variables, factoring costs more than conjugate gradients usually do.
 _MATRIX_FREE_FROM = 500
+
+_POOR = 0.25  # a gain ratio
 
 # A fit that has taken so many iterations is following a curved valley.
 _ACCELERATE_FROM, _MAX_CORRECTIONS = 30, 3
@@ -108,16 +108,18 @@ class LevenbergMarquardt(FittingMethod):
     ) -> tuple[Array, Damping]:
         """Apply Nielsen's rule to the gain ratio `rho`.
 
-        After a success `mu *= max(1/10, 1 - (2 rho - 1)^3)`, and after a failure `mu *= nu`.
+        After a success `mu *= max(1/10, 1 - (2 rho - 1)^3)`, with 1/10 for his 1/3, and after a
+        failure `mu *= nu`. After a poor step, `mu` is at least `-g's / (4 |D s|^2)`.
         """
         rho, info = trial.change.ratio, jnp.finfo(problem.dtype)
         success = rho > ACCEPTABLE
         mu = control.mu * jnp.where(success, jnp.maximum(0.1, 1 - (2 * rho - 1) ** 3), control.nu)
-        mu = jnp.maximum(mu, jnp.where(rho < 1 - FAITHFUL, control.least, 0))
+        mu = jnp.maximum(mu, jnp.where(rho < _POOR, control.least, 0))
         adapted = control._replace(
             mu=jnp.clip(mu, info.eps**4, info.max**0.4),
             nu=jnp.where(success, 2, jnp.minimum(2 * control.nu, 1024)),
         )
+        # Even a step that gains is corrected: only a faithful one lets the damping fall.
         correcting = (control.corrections > 0) & trial.finite & (rho < FAITHFUL)
         control = select(correcting, control, adapted)._replace(correcting=correcting)
         return success & ~correcting, control
@@ -126,7 +128,7 @@ class LevenbergMarquardt(FittingMethod):
         """Solve `(J'J + mu D'D) s = -J'r`.
 
         A step along a curved valley climbs its wall. A heavily damped step from there leads back
-        to the floor: geodesic acceleration, with the trial as its finite difference.
+        to the floor: a second-order correction, akin to geodesic acceleration.
         """
         if self.scaling == "levenberg":
             iterate = iterate._replace(

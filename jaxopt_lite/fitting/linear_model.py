@@ -36,7 +36,7 @@ class LinearModel(NamedTuple):
     Attributes:
         x: The point.
         misfit: `sqrt(2 cost)`, which is `|r|` for the linear loss.
-        length: `|r|`.
+        norm: `|r|`.
         columns: The norm of each column of `J`.
         cosines: The cosine between `r` and each column: the normalised gradient.
         influence: The fraction of `|r|` that acts on the gradient: under a robust loss an
@@ -47,7 +47,7 @@ class LinearModel(NamedTuple):
 
     x: Array
     misfit: Array
-    length: Array
+    norm: Array
     columns: Array
     cosines: Array
     influence: Array | None
@@ -65,12 +65,12 @@ class LinearModel(NamedTuple):
 
     def is_finite(self) -> Array:
         """Say whether the residuals and the Jacobian are."""
-        return all_finite((self.x, self.misfit + self.length, self.columns))
+        return all_finite((self.x, self.misfit + self.norm, self.columns))
 
     @property
     def cost_noise(self) -> Array:
         """A bound on the cost's rounding error, as a fraction of `|r|^2 / 2`."""
-        summed = SUM_ROUNDINGS * precision(self.x) * safe_divide(self.misfit, self.length) ** 2
+        summed = SUM_ROUNDINGS * precision(self.x) * safe_divide(self.misfit, self.norm) ** 2
         return 2 * self.rounding + summed
 
     @property
@@ -82,16 +82,16 @@ class LinearModel(NamedTuple):
 
     def reduction(self, trial: "LinearModel") -> Array:
         """Return how far the cost falls on the way to `trial`, as a fraction of `|r|^2 / 2`."""
-        inverse = safe_divide(1, self.length)
+        inverse = safe_divide(1, self.norm)
         return ((self.misfit - trial.misfit) * inverse) * ((self.misfit + trial.misfit) * inverse)
 
     def to_step(self, normalised: Array) -> Array:
         """Convert a step to the user's units."""
-        return normalised * safe_divide(self.length, self.columns)
+        return normalised * safe_divide(self.norm, self.columns)
 
     def to_normalised(self, step: Array) -> Array:
         """Convert a step from the user's units."""
-        return step * safe_divide(self.columns, self.length)
+        return step * safe_divide(self.columns, self.norm)
 
     def image(self, problem: LeastSquares, step: Array) -> Array:
         """Return a vector as long as `J step`."""
@@ -130,7 +130,7 @@ class LinearModel(NamedTuple):
     def condition(self) -> Array:
         """Return `|R^-1|` for the columns that are not dependent; 1 without a factor."""
         if self.factor is None:
-            return jnp.ones_like(self.length)
+            return jnp.ones_like(self.norm)
         inverse, dependent = regular_inverse(self.factor[:, :-1])
         return norm(jnp.ravel(inverse * ~dependent[None, :]))
 
@@ -199,10 +199,10 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
     """
     if problem.matrix_free:
         weighted, _, backward = _products(problem, x)
-        length = stable_norm(weighted.residuals)
+        size = stable_norm(weighted.residuals)
         probes = jax.random.normal(jax.random.key(0), (_PROBES, len(weighted.residuals)), x.dtype)
         columns = stable_norm(jax.vmap(backward, out_axes=1)(varying(probes))) / _PROBES**0.5
-        cosines = safe_divide(backward(safe_divide(weighted.residuals, length)), columns)
+        cosines = safe_divide(backward(safe_divide(weighted.residuals, size)), columns)
         factor = None
     else:
         values, blocks = problem.jacobian(x)
@@ -214,19 +214,17 @@ def linearize(problem: LeastSquares, x: Array, ceiling: Array) -> LinearModel:
         rows = [*(jax.vmap(weigh)(block) for block in blocks), weighted.residuals[None, :]]
         ceiling = ceiling if weighted.cost is None else jnp.full_like(ceiling, jnp.inf)
         factor, norms = factor_columns(jnp.concatenate(rows), ceiling)
-        columns, length = norms[:-1], norms[-1]
+        columns, size = norms[:-1], norms[-1]
         cosines = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
     # Rounding `x` moves the residuals by up to u |J| |x|, and rounding the model by u |y|.
-    terms = norm(safe_divide(columns, length) * x) + safe_divide(
-        problem.data_size(weighted), length
-    )
-    rounding = jnp.where(length == 0, 1, jnp.minimum(precision(x) * (1 + terms / 2), 1))
-    misfit = length if weighted.cost is None else problem.unit * safe_sqrt(2 * weighted.cost)
+    terms = norm(safe_divide(columns, size) * x) + safe_divide(problem.data_size(weighted), size)
+    rounding = jnp.where(size == 0, 1, jnp.minimum(precision(x) * (1 + terms / 2), 1))
+    misfit = size if weighted.cost is None else problem.unit * safe_sqrt(2 * weighted.cost)
     influence = None
     if problem.loss in ROBUST:
-        influence = safe_divide(stable_norm(weighted.weigh(weighted.residuals)), length)
+        influence = safe_divide(stable_norm(weighted.weigh(weighted.residuals)), size)
     rounding = lax.stop_gradient(rounding)
-    return LinearModel(x, misfit, length, columns, cosines, influence, rounding, factor)
+    return LinearModel(x, misfit, size, columns, cosines, influence, rounding, factor)
 
 
 def _products(

@@ -28,12 +28,12 @@ class Findings(NamedTuple):
     """The termination test's state.
 
     Attributes:
-        first_length: `|r|` at the start.
+        first_norm: `|r|` at the start.
         cancellation: By what factor the function rounds worse than its Jacobian and data show.
         probes: The search that follows if a bound has left variables without effect.
     """
 
-    first_length: Array
+    first_norm: Array
     cancellation: Array
     probes: Probes | None
 
@@ -82,12 +82,12 @@ class FittingMethod(IterativeMethod):
         """Make the start the first trial point."""
         point = LinearModel.blank(problem)
         step = Step(point.x, self.first_control(problem.dtype), jnp.asarray(False))
-        findings = Findings(point.length, jnp.ones_like(point.length), Probes.start(problem))
+        findings = Findings(point.norm, jnp.ones_like(point.norm), Probes.start(problem))
         return State(point, point.columns, None, step, findings, Monitor.start(point.x))
 
     def evaluate(self, problem: LeastSquares, state: State) -> Trial:
         """Linearise the residuals at the trial point."""
-        origin, control, (_, cancellation, probes) = state.point, state.step.control, state.test
+        origin, control, (_, cancellation, probes) = state.point, state.step.control, state.memory
         imposed = taken = state.progress.restarts.due
         x = jnp.where(imposed, origin.x, state.step.x)
         if probes is not None:
@@ -113,7 +113,7 @@ class FittingMethod(IterativeMethod):
             # On a plateau, a variable's whole range may change the residuals by less than `tol`.
             effect = point.to_normalised(problem.box.upper - problem.box.lower)
             tested = free & ~((effect <= tol) & (state.progress.patience.idle > 0))
-        offset = point.offset(problem, tested, tol + state.test.cancellation * point.rounding)
+        offset = point.offset(problem, tested, tol + state.memory.cancellation * point.rounding)
         scale = next_scale(problem, state.scaling, point, move, self.uses_trial(state.step.control))
         return Iterate(problem, point, scale, free, tested, offset, move)
 
@@ -126,14 +126,14 @@ class FittingMethod(IterativeMethod):
         """A rejected step is idle only if the cost could not have shown its gain."""
         point, move, (origin, predicted, _) = iterate.point, iterate.move, iterate.move.trial.change
         counts = ~move.trial.imposed & (move.accepted | (jnp.abs(predicted) <= origin.cost_noise))
-        noise = point.cost_noise / 2 * point.length * safe_divide(point.length, point.misfit)
-        return Indicators(point.misfit, noise, iterate.offset * point.length, counts)
+        noise = point.cost_noise / 2 * point.norm * safe_divide(point.norm, point.misfit)
+        return Indicators(point.misfit, noise, iterate.offset * point.norm, counts)
 
     def test(self, iterate: Iterate, state: State, stall: Stall, tol: Array) -> Termination:
         """Apply the test of `termination`. With bounds, a fit may probe before it ends."""
-        point, monitor, (_, cancellation, probes) = iterate.point, state.progress, state.test
-        first_length = jnp.where(monitor.nfev == 0, point.length, state.test.first_length)
-        error, rounding = optimality(iterate, first_length, stall.settled, tol)
+        point, monitor, (_, cancellation, probes) = iterate.point, state.progress, state.memory
+        first_norm = jnp.where(monitor.nfev == 0, point.norm, state.memory.first_norm)
+        error, rounding = optimality(iterate, first_norm, stall.settled, tol)
         error = jnp.where(iterate.move.waiting, monitor.optimality, error)
         cancellation = jnp.where(stall.settled, safe_divide(rounding, point.rounding), cancellation)
         status = first_status((is_flat(iterate), Status.STALLED))
@@ -143,13 +143,13 @@ class FittingMethod(IterativeMethod):
             probes = probes.plan(iterate.problem, point, ending)
         candidate = Candidate(point.x, point.misfit**2 / 2, error)
         better = self.is_monotone or candidate.value <= monitor.best.value
-        findings = Findings(first_length, jnp.maximum(cancellation, 1), probes)
+        findings = Findings(first_norm, jnp.maximum(cancellation, 1), probes)
         pending = probes is not None and probes.pending
         return Termination(candidate, better, findings, status, pending, shown=better)
 
     def status(self, state: State) -> Array:
         """A fit that is only probing has already met its test."""
-        status, probes = state.progress.status, state.test.probes
+        status, probes = state.progress.status, state.memory.probes
         return status if probes is None else jnp.where(probes.pending, probes.status, status)
 
     def solution(self, problem: LeastSquares, state: State) -> Solution:

@@ -2,7 +2,7 @@
 
 An amplitude of 0 leaves the place and the width of its peak without effect. Such a point is
 stationary, but it is a minimum only if the amplitude would stay at 0 wherever the peak is put.
-Moving the idle variables costs nothing, so a fit tries other places for them before it ends.
+Moving the inert variables costs nothing, so a fit tries other places for them before it ends.
 """
 
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from jaxopt_lite.linalg.norms import safe_divide
 
 _MAX_PROBES = 16
 
-# A variable is idle if, over its whole range, it changes the residuals by less than this fraction.
+# A variable is inert if, over its whole range, it changes the residuals by less than this fraction.
 # That also covers an amplitude whose bound is a small positive number.
-_IDLE = 1e-3
+_INERT = 1e-3
 
 
 class Probes(NamedTuple):
-    """The search among the places of the idle variables.
+    """The search among the places of the inert variables.
 
     Attributes:
         reach: How far each variable had to move, when it first had an effect, to change the
@@ -61,11 +61,11 @@ class Probes(NamedTuple):
         span = _span(problem, reach)
         low = jnp.where(jnp.isfinite(lower), lower, problem.start - span)
         width = jnp.where(jnp.isfinite(upper), upper, problem.start + span) - low
-        idle = (model.to_normalised(width) < _IDLE) & (width > 0)
+        inert = (model.to_normalised(width) < _INERT) & (width > 0)
         on_bound = ((x == lower) | (x == upper)) & (lower < upper)
         ends = (status != RUNNING) & (model.misfit > 0)
-        pending = ends & jnp.any(on_bound) & jnp.any(idle) & (self.made < _MAX_PROBES)
-        probe = problem.project(jnp.where(idle, low + width * _kronecker(self.made, x), x))
+        pending = ends & jnp.any(on_bound) & jnp.any(inert) & (self.made < _MAX_PROBES)
+        probe = problem.project(jnp.where(inert, low + width * _kronecker(self.made, x), x))
         return Probes(reach, probe, self.made + pending, jnp.where(pending, status, RUNNING))
 
     def accepts(self, problem: LeastSquares, model: LinearModel, probe: LinearModel) -> Array:
@@ -74,7 +74,7 @@ class Probes(NamedTuple):
         slope, room = jnp.abs(probe.cosines), problem.box.room(probe.x, probe.cosines)
         limit = probe.to_normalised(jnp.minimum(room, _span(problem, self.reach)))
         step = jnp.minimum(slope, limit)
-        promise = jnp.max(step * (2 * slope - step)) * safe_divide(probe.length, model.length) ** 2
+        promise = jnp.max(step * (2 * slope - step)) * safe_divide(probe.norm, model.norm) ** 2
         return promise + model.reduction(probe) > SUM_ROUNDINGS * model.cost_noise
 
 

@@ -6,7 +6,9 @@ by `|Q'r|`. The test is on the relative offset of Bates and Watts (Technometrics
     optimality = (|Q'r| - |e|) / |r| <= tol
 
 `e` bounds the rounding error of `r`, and counts once progress has settled. Unlike a small gradient,
-a small offset means accurate parameters however ill-conditioned the problem is.
+a small offset means accurate parameters however ill-conditioned the problem is. Under a robust
+loss, `|r|` leaves out what the loss discounts. The test fails if `J` is 0, or singular after a long
+drift.
 """
 
 import jax.numpy as jnp
@@ -19,7 +21,7 @@ from jaxopt_lite.tracing.control import when
 
 
 def optimality(
-    iterate: Iterate, first_length: Array, settled: Array, tol: Array
+    iterate: Iterate, first_norm: Array, settled: Array, tol: Array
 ) -> tuple[Array, Array]:
     """Return the number to compare with `tol`, and the bound `|e| / |r|` that it allows for."""
     problem, point = lax.stop_gradient((iterate.problem, iterate.point))
@@ -28,7 +30,7 @@ def optimality(
     def beyond_rounding() -> tuple[Array, Array]:
         rounding = when(  # the Jacobian and the data do not show cancellation inside the function
             iterate.offset - point.rounding > tol * influence,
-            lambda: safe_divide(problem.rounding_error(point.x), point.length) + precision(tol),
+            lambda: safe_divide(problem.rounding_error(point.x), point.norm) + precision(tol),
             point.rounding,
         )
         error = jnp.clip(iterate.offset - rounding, 0, _unbracketed_offset(iterate, tol))
@@ -37,7 +39,7 @@ def optimality(
         return jnp.where(holds, error, iterate.offset), rounding
 
     error, rounding = when(settled, beyond_rounding, (iterate.offset, point.rounding))
-    blind = is_flat(iterate) | (point.is_singular & _has_drifted(iterate, first_length))
+    blind = is_flat(iterate) | (point.is_singular & _has_drifted(iterate, first_norm))
     return jnp.where(blind, 1, error / influence), rounding
 
 
@@ -56,7 +58,7 @@ def _unbracketed_offset(iterate: Iterate, tol: Array) -> Array:
     return jnp.where(jnp.any(bracketed), jnp.minimum(rest, iterate.offset), iterate.offset)
 
 
-def _has_drifted(iterate: Iterate, first_length: Array) -> Array:
+def _has_drifted(iterate: Iterate, first_norm: Array) -> Array:
     """Say whether a singular `J` may be that of an endless valley, and not of a minimum.
 
     Down such a valley the variables move `A` times further than the first residuals call for, and
@@ -65,7 +67,7 @@ def _has_drifted(iterate: Iterate, first_length: Array) -> Array:
     """
     point = iterate.point
     travelled = jnp.max(point.columns * reference_size(point.x, iterate.problem.start))
-    return travelled > precision(travelled) ** -0.2 * first_length
+    return travelled > precision(travelled) ** -0.2 * first_norm
 
 
 def is_flat(iterate: Iterate) -> Array:

@@ -13,9 +13,7 @@ from jax import Array
 # A child may lie beyond either parent by this fraction of their distance. Without it, crossing
 # alone would shrink the population.
 _OVERSHOOT = 0.5
-_FINEST_MUTATION = (
-    1e-3  # as a fraction of the box; finer steps are left to crossover and the polish
-)
+_FINEST_MUTATION = 1e-3  # of the box; finer steps are left to crossover and the polish
 
 
 @dataclass(frozen=True)

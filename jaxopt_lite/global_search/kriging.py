@@ -154,7 +154,7 @@ class Kriging(GlobalMethod):
             infill,
         )
 
-        fraction = _share(infill, progress.value, reference)
+        fraction = _promised_fraction(infill, progress.value, reference)
         optimality = jnp.where(is_local, fraction, progress.optimality)
         idle = jnp.where(is_local, jnp.where(fraction <= tol, idle + 1, 0), idle)
         status = first_status(
@@ -165,7 +165,7 @@ class Kriging(GlobalMethod):
         return State(progress, samples, infill.point, reference, idle)
 
 
-def _share(infill: Infill, best: Array, reference: Array) -> Array:
+def _promised_fraction(infill: Infill, best: Array, reference: Array) -> Array:
     """Return the promised fall as a fraction of that from `reference`; 1 if the model failed."""
     fraction = jnp.minimum(safe_divide(infill.promise, reference - best, 1), 1)
     is_rounding = infill.promise <= ROUNDINGS * precision(best) * jnp.abs(best)

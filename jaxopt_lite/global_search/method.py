@@ -40,11 +40,6 @@ class GlobalMethod(Method):
         """The method of its local solves, once it is `adapted`."""
         return None
 
-    @property
-    def takes_tol(self) -> bool:
-        """Whether `tol` has any effect."""
-        return True
-
     def default_tol(self, dtype: Any) -> float:
         """Return that of the local solves."""
         local = self.local_solver

@@ -74,16 +74,8 @@ def minimize_global(
     def objective(x: Array, *args: Any) -> Array:
         return split_output(fun(layout.unravel(x), *args), False, box.lower.dtype)[0]
 
-    request = Request(
-        objective=trace("fun", lambda x: objective(x, *extra), box.lower),
-        aux=None,
-        eq=None,
-        leq=None,
-        x0=box.lower,
-        box=box,
-        layout=layout,
-        has_bounds=False,
-    )
+    traced = trace("fun", lambda x: objective(x, *extra), box.lower)
+    request = Request(objective=traced, x0=box.lower, box=box, layout=layout)
     problem = Landscape(
         request=request,
         matrix_free=layout.size > DENSE_DERIVATIVES,
@@ -105,11 +97,8 @@ def minimize_global(
 
 def _check_options(method: GlobalMethod, tol: Any, diff: str) -> None:
     """Refuse the options that the method could only ignore."""
-    if tol is not None and not method.takes_tol:
+    if tol is not None and getattr(method, "polish", True) is False:
         raise ValueError("`tol` is the tolerance of the polish: leave it out with `polish=False`.")
     for part in (method, method.local_solver):
-        if diff == "unroll" and part is not None and "unroll" in part.exempt:
-            raise ValueError(
-                f"`diff='unroll'` does not suit {part.name!r}: {part.exempt['unroll']} Use "
-                "`diff='implicit'`."
-            )
+        if diff == "unroll" and part is not None:
+            part.refuse_unroll()

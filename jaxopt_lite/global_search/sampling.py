@@ -63,11 +63,6 @@ class Sampling(GlobalMethod):
         """The method of the polish."""
         return self.polish or None
 
-    @property
-    def takes_tol(self) -> bool:
-        """Only the polish has a tolerance."""
-        return self.polish is not False
-
     def init(self, problem: Landscape) -> State:
         """Start with no point evaluated."""
         return State(Progress.start(problem.request.x0), self.first_memory(problem))

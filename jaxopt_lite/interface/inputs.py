@@ -182,3 +182,16 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def with_arguments(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    """Return `fun` as a function of `x` alone, with arrays for the lists of numbers it returns."""
+    return lambda x: jax.tree.map(jnp.asarray, fun(x, *args), is_leaf=is_number_list)
+
+
+def as_nonnegative(name: str, value: Any) -> Any:
+    """Return one number as an array, after checking it unless it is traced."""
+    value = as_array(name, value)
+    if value.shape != () or not (is_traced(value) or 0 <= value < np.inf):
+        raise ValueError(f"`{name}` must be one finite number, zero or more, not {value}.")
+    return value

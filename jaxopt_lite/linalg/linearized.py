@@ -29,15 +29,14 @@ def solve_dense(conditions: Operator, point: Array, rhs: Array) -> Array:
     return solve_matrix(jax.jacfwd(conditions)(point), rhs)
 
 
-def solve_matrix(matrix: Array, rhs: Array, scales: Array | None = None) -> Array:
+def solve_matrix(matrix: Array, rhs: Array) -> Array:
     """Solve a square system that may be singular.
 
     A direction that the matrix does not determine, such as an unused variable or the split
-    between two equal constraints, gets the least-norm answer. `scales` replace the
-    equilibration of rows and columns, where it would take rounding errors for small units.
+    between two equal constraints, gets the least-norm answer.
     """
-    fixed, scales = lax.stop_gradient((matrix, scales))
-    return solve_by_inverse(matrix, fixed, generalized_inverse(fixed, scales), rhs)
+    fixed = lax.stop_gradient(matrix)
+    return solve_by_inverse(matrix, fixed, generalized_inverse(fixed), rhs)
 
 
 def solve_by_inverse(matrix: Array, value: Array, inverse: Array, rhs: Array) -> Array:
@@ -56,7 +55,10 @@ def solve_by_inverse(matrix: Array, value: Array, inverse: Array, rhs: Array) ->
 
 
 def generalized_inverse(matrix: Array, scales: Array | None = None) -> Array:
-    """Return the pseudo-inverse after scaling rows and columns, so that units set no rank."""
+    """Return the pseudo-inverse after scaling rows and columns, so that units set no rank.
+
+    `scales` replace that scaling, where it would take rounding errors for small units.
+    """
     finite, eps = all_finite(matrix), jnp.finfo(matrix.dtype).eps
     matrix = jnp.where(finite, matrix, 0)  # LAPACK may not return from a NaN
     rows, columns = equilibrate(matrix) if scales is None else (scales, scales)

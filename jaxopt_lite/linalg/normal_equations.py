@@ -12,11 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.linalg.cholesky import cholesky
-from jaxopt_lite.linalg.gram_schmidt import (
-    UNROLLED,
-    normalised_factor,
-    with_diagonal,
-)
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, with_diagonal
 from jaxopt_lite.tracing.control import full_precision, when
 
 

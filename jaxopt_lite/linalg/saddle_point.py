@@ -53,6 +53,10 @@ class Shifts(NamedTuple):
     needed: Array
     earlier: Array
 
+    def record(self, shift: Array, least: Array) -> "Shifts":
+        """Note the current matrix's `shift`, if it needed more than the `least`."""
+        return self._replace(needed=jnp.where(shift > least, shift, 0))
+
     def after(self, moved: Array | bool = True) -> "Shifts":
         """Pass to the next matrix if `moved`."""
         return self._replace(
@@ -145,14 +149,14 @@ def factorize(
         kept = lax.top_k(compliance / softness, 2 * n)[1]
         compliance = jnp.zeros_like(compliance).at[kept].set(compliance[kept])
 
-    def give(attempt: Array) -> Array:
+    def regularization(attempt: Array) -> Array:
         # More stiffness proves more, but drowns more of `H`. So it is only the second attempt.
         return jnp.where(attempt == 1, eps**0.5, eps**0.3) * compliance
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         count, shift = carry[0] + 1, carry[1]
         shift = jnp.where(count < 2, shift, next_shift(shift, last))
-        stiff = product(jacobian.T, jacobian / (softness + give(count))[:, None])
+        stiff = product(jacobian.T, jacobian / (softness + regularization(count))[:, None])
         return count, shift, *inverse_factor(hessian + jnp.diag(shift * metric) + stiff)
 
     count, shift, inverse, _ = while_loop(
@@ -160,9 +164,9 @@ def factorize(
         attempt,
         (jnp.asarray(-1, jnp.int32), least, jnp.zeros_like(hessian), jnp.asarray(False)),
     )
-    slack = give(count)
-    stiffness = 1 / (softness + slack)
-    rest, softness = slack * stiffness, slack / (1 + safe_divide(slack, softness))
+    delta = regularization(count)
+    stiffness = 1 / (softness + delta)
+    rest, softness = delta * stiffness, delta / (1 + safe_divide(delta, softness))
     rows = slice(None) if kept is None else kept
     border = product((rest[:, None] * jacobian)[rows], inverse.T)
     schur = product(border, border.T)

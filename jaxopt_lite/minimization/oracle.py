@@ -1,19 +1,17 @@
 """The objective's derivatives, by whichever mode of differentiation it supports."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.steps.scaling import typical_size
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import Program
-
-Operator = Callable[[Array], Array]
 
 
 class Point(NamedTuple):

@@ -79,8 +79,12 @@ class Smooth(Problem):
             gradient = self.gradient(x)
             at_lower, at_upper = box.binding(*lax.stop_gradient((x, gradient)))
             lower, upper = jnp.where(at_lower, gradient, 0), jnp.where(at_upper, -gradient, 0)
+        return fields | self.bound_fields(lower, upper)
+
+    def bound_fields(self, lower: Array, upper: Array) -> dict[str, Any]:
+        """Return `violation` and `multipliers`, given those of the bounds."""
         multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
-        return fields | {"violation": jnp.zeros((), x.dtype), "multipliers": multipliers}
+        return {"violation": jnp.zeros((), self.dtype), "multipliers": multipliers}
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the gradient in the free variables, and the distance from the active bounds."""

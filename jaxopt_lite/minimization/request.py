@@ -37,13 +37,13 @@ class Request:
     """
 
     objective: Program
-    aux: Program | None
-    eq: Program | None
-    leq: Program | None
+    aux: Program | None = None
+    eq: Program | None = None
+    leq: Program | None = None
     x0: Array
     box: Box | None
     layout: Layout = field(metadata={"static": True})
-    has_bounds: bool = field(metadata={"static": True})
+    has_bounds: bool = field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> int:

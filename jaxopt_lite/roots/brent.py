@@ -1,7 +1,7 @@
 """Brent's method for a bracketed root."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +79,7 @@ class BrentRoot(RootMethod):
     """
 
     name: ClassVar[str] = "brent"
+    max_iterations: ClassVar[int] = 2500  # bisection across the whole range of float64
     steps_per_iteration: ClassVar[int] = 2
 
     def prepare(self, problem: Equations) -> tuple[Method, Equations]:
@@ -95,10 +96,6 @@ class BrentRoot(RootMethod):
                 "signs: give both, or use 'newton'."
             )
         return self, problem
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for bisection across the whole range of float64."""
-        return 2500
 
     def init(self, problem: Equations) -> State:
         """Make the lower end the first trial point."""

@@ -12,7 +12,7 @@ from jaxopt_lite.linalg.linearized import solve_square
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.roots.method import Iterate, NewtonLike, Point
 from jaxopt_lite.roots.problem import MAX_DENSE, Equations
-from jaxopt_lite.steps.bounds import free_variables
+from jaxopt_lite.steps.bounds import projected_gradient
 from jaxopt_lite.steps.scaling import column_scale
 from jaxopt_lite.steps.trust_region import (
     ACCEPTABLE,
@@ -95,7 +95,7 @@ class DenseMethod(NewtonLike):
         fading, to_step = safe_divide(columns, model.scale), safe_divide(unit, model.scale)
         newton, J = safe_divide(solve_square(J, -F), fading), J * fading[None, :]
 
-        gradient = jnp.where(free_variables(problem.box, point.x, F @ J), F @ J, 0)
+        gradient = projected_gradient(problem.box, point.x, F @ J)
         cauchy = least_squares_cauchy(lambda v: J @ v, gradient, safe_divide(radius, unit))
         s = dogleg(cauchy, newton, safe_divide(radius, unit))
 

@@ -178,7 +178,7 @@ class NewtonLike(IterativeMethod, RootMethod):
         self, problem: Equations, point: Point, state: State, move: Move, tol: Array
     ) -> Iterate:
         """Update the sizes. That of a variable that has been tried at zero is forgotten."""
-        largest = jnp.maximum(jnp.where(state.test, 0, state.scaling), jnp.abs(point.x))
+        largest = jnp.maximum(jnp.where(state.memory, 0, state.scaling), jnp.abs(point.x))
         return Iterate(problem, point, problem.residuals(point.x, point.values), largest, move)
 
     def indicators(self, iterate: Iterate, step: Step) -> Indicators:

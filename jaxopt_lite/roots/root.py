@@ -12,7 +12,7 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.interface.bounds import make_box
 from jaxopt_lite.interface.entry import entry_point
-from jaxopt_lite.interface.inputs import as_arguments, is_number_list, is_traced, require_callable
+from jaxopt_lite.interface.inputs import as_arguments, is_traced, require_callable, with_arguments
 from jaxopt_lite.interface.layout import Layout, flatten_start
 from jaxopt_lite.interface.nonfinite import explained
 from jaxopt_lite.interface.result import Result
@@ -66,11 +66,7 @@ def root(
         bracketed = layout.size == 1 and _is_finite(lower) and _is_finite(upper)
         default = "brent" if bracketed else "semismooth-newton"
     chosen = resolve("root", method, default)
-    extra = as_arguments(args)
-
-    def residuals(x: Any) -> Any:
-        return jax.tree.map(jnp.asarray, fun(x, *extra), is_leaf=is_number_list)
-
+    residuals = with_arguments(fun, as_arguments(args))
     function = trace("fun", residuals, layout.unravel(start))
     count = Layout.of(function.output).size
     if count != layout.size:

@@ -4,12 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxopt_lite.core.registry import register
-from jaxopt_lite.scalar.bracket import Bracket
-from jaxopt_lite.scalar.problem import Sample
 from jaxopt_lite.scalar.search import LocalMethod
 
 ONLY_COMPARES = {"unroll": "Its points follow from comparisons, which have no derivative."}
@@ -34,7 +29,3 @@ class Golden(LocalMethod):
 
     name: ClassVar[str] = "golden"
     exempt: ClassVar[Mapping[str, str]] = ONLY_COMPARES
-
-    def interpolate(self, bracket: Bracket, others: tuple[Sample, Sample]) -> tuple[Array, Array]:
-        """Offer no step, which leaves the search to its sections."""
-        return jnp.zeros_like(bracket.best.x), jnp.array(False)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
@@ -18,7 +19,6 @@ from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.scalar.bracket import Bracket, End
 from jaxopt_lite.scalar.brent import Brent
 from jaxopt_lite.scalar.golden import ONLY_COMPARES
-from jaxopt_lite.scalar.pieces import Piece
 from jaxopt_lite.scalar.problem import GOLDEN, Sample, Univariate
 from jaxopt_lite.scalar.search import ScalarMethod
 from jaxopt_lite.scalar.state import State as LocalState
@@ -28,6 +28,48 @@ from jaxopt_lite.tracing.control import select
 # seen is taken times the safety factor (Strongin's rule).
 _SURVEY = 64
 _SAFETY = 2.0
+
+# Two samples may seem steeper than the function by this many roundings of theirs.
+_ROUNDINGS = 64
+
+
+class Piece(NamedTuple):
+    """An interval with the values at its ends, or a store of them with NaN in empty slots."""
+
+    a: Array
+    b: Array
+    at_a: Array
+    at_b: Array
+
+    def take(self, slot: Array) -> "Piece":
+        """Return one piece of a store."""
+        return Piece(*(column[slot] for column in self))
+
+    def put(self, slot: ArrayLike, piece: "Piece") -> "Piece":
+        """Return a store with one slot replaced, or with none for a negative one."""
+        here = jnp.arange(len(self.a)) == slot
+        return Piece(*(jnp.where(here, new, old) for new, old in zip(piece, self, strict=True)))
+
+    def split(self, sample: Sample) -> tuple["Piece", "Piece"]:
+        """Return the parts to the left and to the right of a sample."""
+        x, value = sample.x, sample.value
+        return self._replace(b=x, at_b=value), self._replace(a=x, at_a=value)
+
+    def floor(self, limit: Array) -> Array:
+        """Return the least value possible under a limit on the slope; infinity if empty."""
+        least = (self.at_a + self.at_b - limit * (self.b - self.a)) / 2
+        return jnp.where(jnp.isnan(least), jnp.inf, least)
+
+    def lowest_point(self, limit: Array) -> Array:
+        """Return where that value would be taken; the middle for a limit of 0."""
+        shift = safe_divide(self.at_a - self.at_b, 2 * limit)
+        return jnp.clip(self.a / 2 + self.b / 2 + shift, self.a, self.b)
+
+    def least_slope(self) -> Array:
+        """Return a slope that the function reaches in the piece, allowing for rounding."""
+        rounding = _ROUNDINGS * jnp.finfo(self.a.dtype).eps
+        rise = jnp.abs(self.at_b - self.at_a) - rounding * (jnp.abs(self.at_a) + jnp.abs(self.at_b))
+        return safe_divide(rise, self.b - self.a + rounding * (jnp.abs(self.a) + jnp.abs(self.b)))
 
 
 class State(NamedTuple):
@@ -78,6 +120,7 @@ class Lipschitz(ScalarMethod):
     """
 
     name: ClassVar[str] = "lipschitz"
+    max_iterations: ClassVar[int] = 10_000  # a level function has to be sampled to `tol` throughout
     steps_per_iteration: ClassVar[int] = 2
     exempt: ClassVar[Mapping[str, str]] = ONLY_COMPARES
 
@@ -102,10 +145,6 @@ class Lipschitz(ScalarMethod):
     def default_tol(self, dtype: Any) -> float:
         """Be modest: around a smooth minimum, the samples needed grow as `tol ** -0.5`."""
         return 1e-4
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for a function so level that the whole interval must be sampled to `tol`."""
-        return 10_000
 
     def init(self, problem: Univariate) -> State:
         """Make the lower end the first trial point."""

@@ -12,7 +12,7 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.interface.bounds import Box, make_box
 from jaxopt_lite.interface.entry import entry_point
-from jaxopt_lite.interface.inputs import as_arguments, is_number_list, require_callable
+from jaxopt_lite.interface.inputs import as_arguments, require_callable, with_arguments
 from jaxopt_lite.interface.layout import Layout, flatten_start
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.scalar.problem import Univariate
@@ -69,16 +69,9 @@ def minimize_scalar(
             f"`x0` holds {layout.size} numbers: use `minimize` for several variables, or `vmap` "
             "for several starts."
         )
-    if diff == "unroll" and "unroll" in chosen.exempt:
-        raise ValueError(
-            f"`diff='unroll'` does not suit `method` {chosen.name!r}: {chosen.exempt['unroll']} "
-            "Use `diff='implicit'`."
-        )
-
-    def objective(x: Any) -> Any:
-        return jax.tree.map(jnp.asarray, fun(x, *extra), is_leaf=is_number_list)
-
-    function = trace("fun", objective, layout.unravel(start))
+    if diff == "unroll":
+        chosen.refuse_unroll()
+    function = trace("fun", with_arguments(fun, extra), layout.unravel(start))
     count = Layout.of(function.output).size
     if count != 1 or any(map(jnp.iscomplexobj, jax.tree.leaves(function.output))):
         raise ValueError(

@@ -37,10 +37,6 @@ class Bisection(LocalMethod):
     order: ClassVar[int] = 1
     exempt: ClassVar[Mapping[str, str]] = ONLY_COMPARES
 
-    def interpolate(self, bracket: Bracket, others: tuple[Sample, Sample]) -> tuple[Array, Array]:
-        """Offer no step, which leaves the search to its halving."""
-        return jnp.zeros_like(bracket.best.x), jnp.array(False)
-
 
 @register("minimize_scalar")
 @dataclass(frozen=True)

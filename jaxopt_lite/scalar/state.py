@@ -49,7 +49,7 @@ class State(NamedTuple):
         bracket: The interval and the best point.
         others: Two more points to interpolate, the better first.
         plan: The next step.
-        fall: By how much the best value last fell.
+        reduction: By how much the best value last fell.
         depth: The greatest depth that the bracket had while it was wide.
     """
 

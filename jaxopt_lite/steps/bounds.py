@@ -29,6 +29,11 @@ def free_variables(box: Box | None, x: Array, gradient: Array) -> Array:
     return ~(at_lower | at_upper)
 
 
+def projected_gradient(box: Box | None, x: Array, gradient: Array) -> Array:
+    """Return the gradient in the free variables, and zero in the others."""
+    return jnp.where(free_variables(box, x, gradient), gradient, 0)
+
+
 def step_within_bounds(
     box: Box,
     x: Array,

@@ -103,6 +103,12 @@ def test_a_narrow_bracket_at_an_offset_is_searched():
     assert_allclose(result.x - 1e5, 0.3, atol=0.02)
 
 
+def test_a_huge_solution_inside_finite_bounds_is_not_unbounded():
+    result = jl.minimize(lambda x: -x, 1.0, lower=1e16, upper=2e16, leq=lambda x: -x)
+    assert result.success
+    assert_allclose(result.x, 2e16, rtol=1e-4)
+
+
 @pytest.mark.parametrize("offset", [0, 1e4])
 def test_derivatives_have_the_right_active_set_at_an_offset(offset):
     def project(target):

@@ -67,14 +67,18 @@ def standard_form(program: Program) -> StandardForm:
         [[1. 1. 1.]] [3.] 2.0
     """
     c, A_ub, b_ub, A_eq, b_eq, lower, upper = _complete(program)
-    has_lower, has_upper, identity = np.isfinite(lower), np.isfinite(upper), _eye(c.size, c)
+    has_lower, has_upper, identity = (
+        np.isfinite(lower),
+        np.isfinite(upper),
+        np.eye(c.size, dtype=c.dtype),
+    )
     shift = np.where(has_lower, lower, np.where(has_upper, upper, 0))
     signed = np.where(has_upper & ~has_lower, -identity, identity)
     basis = np.hstack([signed, -identity[:, ~has_lower & ~has_upper]])
     limited, boxed = np.isfinite(b_ub), has_lower & has_upper
     rows = np.vstack([A_ub[limited], identity[boxed], A_eq])
     limits = np.concatenate([b_ub[limited], upper[boxed], b_eq]) - rows @ shift
-    slacks = _eye(len(rows), c)[:, : len(rows) - len(A_eq)]
+    slacks = np.eye(len(rows), dtype=c.dtype)[:, : len(rows) - len(A_eq)]
     matrix, basis = np.hstack([rows @ basis, slacks]), np.pad(basis, ((0, 0), (0, slacks.shape[1])))
     return StandardForm(
         Program(c @ basis, A_eq=matrix, b_eq=limits), shift, basis, float(c @ shift)
@@ -96,7 +100,7 @@ def dual(program: Program) -> Program:
     """
     c, A_ub, b_ub, A_eq, b_eq, lower, upper = _complete(program)
     # The multiplier of a bound `x >= 0` costs nothing, so it is the slack of an inequality.
-    positive, identity = lower == 0, _eye(c.size, c)
+    positive, identity = lower == 0, np.eye(c.size, dtype=c.dtype)
     below, above = np.isfinite(lower) & ~positive, np.isfinite(upper)
     matrix = -np.vstack([A_ub, A_eq, -identity[below], identity[above]]).T
     cost = np.concatenate([b_ub, b_eq, -lower[below], upper[above]])
@@ -165,10 +169,6 @@ def _complete(program: Program) -> Program:
     empty = [np.zeros((0, n)), np.zeros(0)] * 2 + [np.full(n, -np.inf), np.full(n, np.inf)]
     filled = (none if part is None else part for part, none in zip(parts, empty, strict=True))
     return Program(c, *(np.asarray(part, c.dtype) for part in filled))
-
-
-def _eye(n: int, like: np.ndarray) -> np.ndarray:
-    return np.eye(n, dtype=like.dtype)
 
 
 def _largest(rows: np.ndarray) -> np.ndarray:

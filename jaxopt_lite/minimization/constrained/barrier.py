@@ -69,10 +69,6 @@ class Barrier(SequentialMethod):
         """Return the inverse of the distance at which the barrier's slope is 1."""
         return None if self.weight is None else self.weight ** (-1 / self._power)
 
-    def update(self, iterate: Iterate, stage: Stage) -> Stage:
-        """Lower the barrier, and raise the penalty."""
-        return self.stiffen(stage)
-
     def stiffen(self, stage: Stage) -> Stage:
         """Lower the barrier, and raise the penalty."""
         return stage._replace(weight=stage.weight / self.decrease)

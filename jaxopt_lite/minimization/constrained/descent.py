@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxopt_lite.linalg.cholesky import inverse_factor, product, restricted
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.probing import evened, row_norms
 from jaxopt_lite.linalg.saddle_point import MAX_ATTEMPTS, SaddlePoint, Shifts, factorize, next_shift
 from jaxopt_lite.minimization.constrained.iterate import Iterate
-from jaxopt_lite.minimization.constrained.truncated_newton import truncated_newton
+from jaxopt_lite.steps.truncated_cg import truncated_cg
 from jaxopt_lite.tracing.control import while_loop
 
 ARMIJO = 1e-4
@@ -85,16 +86,18 @@ def descend(
     slope = lax.stop_gradient(live)
     room = box.room(point.x, slope)
     free = room > jnp.finfo(room.dtype).eps ** 2 * iterate.scaling.unit
-    walls = jnp.where(free, safe_divide(jnp.abs(slope), room), 0)
+    bound_curvature = jnp.where(free, safe_divide(jnp.abs(slope), room), 0)
     if iterate.problem.matrix_free:
-        diagonal = walls + search.damping * metric
-        step = truncated_newton(
+        diagonal = bound_curvature + search.damping * metric
+        step = _truncated_newton(
             iterate, jnp.where(free, -live, 0), stiffness, diagonal, free, metric
         )
-        ahead = y + stiffness * iterate.products.push(step)
+        ahead = y + stiffness * iterate.products.jvp(step)
     else:
-        step, ahead, shift = dense_step(iterate, search, y, stiffness, walls, free, metric)
-        shifts = shifts._replace(needed=jnp.where(shift > search.damping, shift, 0))
+        step, ahead, shift = dense_step(
+            iterate, search, y, stiffness, bound_curvature, free, metric
+        )
+        shifts = shifts.record(shift, search.damping)
     stretch = jnp.max(jnp.abs(lax.stop_gradient(step)) / iterate.scaling.unit)
     length = _BACKTRACK ** search.failures.astype(room.dtype)
     length /= jnp.maximum(1, stretch / _MAX_STRETCH)
@@ -109,7 +112,7 @@ def primal_step(
     search: Search,
     y: Array,
     stiffness: Array,
-    walls: Array,
+    bound_curvature: Array,
     free: Array,
     metric: Array,
 ) -> tuple[Array, Array, Array]:
@@ -121,7 +124,9 @@ def primal_step(
     jacobian, slope = iterate.point.jacobian, iterate.live_slope(y)
     squares = product(jacobian.T, stiffness[:, None] * jacobian)
     # Without this floor, rounding would set the step where the rows leave it open.
-    diagonal = walls + jnp.finfo(walls.dtype).eps ** 0.75 * jnp.diagonal(squares)
+    diagonal = bound_curvature + jnp.finfo(bound_curvature.dtype).eps ** 0.75 * jnp.diagonal(
+        squares
+    )
     matrix, steady = iterate.point.hessian + squares, lax.stop_gradient(slope)
 
     def attempt(carry: Any) -> Any:
@@ -147,7 +152,7 @@ def primal_dual_step(
     search: Search,
     y: Array,
     stiffness: Array,
-    walls: Array,
+    bound_curvature: Array,
     free: Array,
     metric: Array,
 ) -> tuple[Array, Array, Array]:
@@ -163,7 +168,7 @@ def primal_dual_step(
 
     def factor(free: Array) -> SaddlePoint:
         least, last = search.damping, search.shifts.earlier
-        return newton_system(iterate, walls, softness, free, metric, least, last)
+        return newton_system(iterate, bound_curvature, softness, free, metric, least, last)
 
     def hold_blocked(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, free = carry[0], carry[3]
@@ -204,3 +209,24 @@ def newton_system(
     hessian = restricted(iterate.point.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
     jacobian = jnp.where(free[None, :], iterate.point.jacobian, 0)
     return factorize(hessian, jacobian, softness, metric, least, last)
+
+
+def _truncated_newton(
+    iterate: Iterate, rhs: Array, stiffness: Array, diagonal: Array, free: Array, metric: Array
+) -> Array:
+    """Solve without matrices, by preconditioned conjugate gradients up to negative curvature."""
+    products, eps = iterate.products, jnp.finfo(rhs.dtype).eps
+
+    def multiply(v: Array) -> Array:
+        stiff = products.vjp(stiffness * products.jvp(v))
+        return jnp.where(free, products.hvp(v) + stiff + diagonal * v, 0)
+
+    unit = iterate.scaling.unit
+    sizes = row_norms(multiply, jnp.where(free, unit, 0)) / unit + eps * metric
+    inverse = 1 / jnp.maximum(evened(sizes, free), diagonal)
+
+    def solve(_: object, b: Array) -> Array:
+        step = truncated_cg(multiply, -b, None, eps**0.25, lambda v: inverse * v)[0]
+        return jnp.where(jnp.any(step != 0), step, inverse * b)
+
+    return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)

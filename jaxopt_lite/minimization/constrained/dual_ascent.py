@@ -31,7 +31,7 @@ class DualAscent(SequentialMethod):
 
     This is gradient ascent on the dual function, and it converges linearly. The Lagrangian must
     have a unique minimum for the multipliers on the way, as in a strictly convex problem. Pick it
-    for such problems with few constraints, or to follow the penalties of a decomposition.
+    for such problems with few constraints, or to follow the prices of a decomposition.
 
     Attributes:
         step_size: A fixed factor from the violations to the change of the multipliers, which then
@@ -49,16 +49,12 @@ class DualAscent(SequentialMethod):
     """
 
     name: ClassVar[str] = "dual-ascent"
-    max_futile: ClassVar[int] = 40
+    max_iterations: ClassVar[int] = 1000  # convergence is linear
 
     step_size: float | None = None
 
     def __post_init__(self) -> None:
         require_positive(step_size=self.step_size)
-
-    def default_maxiter(self, problem: Constrained) -> int:
-        """Allow for linear convergence."""
-        return 1000
 
     def first_weight(self) -> float | None:
         """Return the setting."""

@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxopt_lite.minimization.constrained.descent import ARMIJO
 
-_ENTRIES = 8  # the oldest gives way, and lowers the ceiling so that cycles still end
+# Once the filter is full the oldest entry gives way. So that cycles still end, the ceiling then
+# falls to 10 times the largest entry, or 1.
+_ENTRIES = 8
 _MARGIN = 1e-5  # by which a trial must improve, as a fraction of the infeasibility
 _CEILING = 100.0  # on the infeasibility, as a multiple of the first or of 1
 _NEARLY_FEASIBLE = 1e-4
@@ -36,8 +38,8 @@ class Comparison(NamedTuple):
     noise: Array
 
     @property
-    def seeks_descent(self) -> Array:
-        """Whether the step promises so much beside the infeasibility that it must deliver."""
+    def is_f_type(self) -> Array:
+        """Whether the step has to lower the objective: the switching condition (19)."""
         slope = jnp.maximum(-self.predicted / self.length, 0)
         promising = self.length * slope**_SLOPE_POWER > self.before**_INFEASIBILITY_POWER
         return (promising & (self.before <= _NEARLY_FEASIBLE)) | (self.before == 0)
@@ -63,21 +65,21 @@ class Filter(NamedTuple):
     def accepts(self, step: Comparison, unit: Array) -> Array:
         """Judge a trial. `unit` is the objective's typical change."""
         change = step.actual - step.noise
-        beaten = (step.after < self.infeasibilities) | (change * unit <= self.objectives)
+        undominated = (step.after < self.infeasibilities) | (change * unit <= self.objectives)
         descends = change <= ARMIJO * jnp.minimum(step.predicted, 0)
         improves = (step.after <= (1 - _MARGIN) * step.before) | (change <= -_MARGIN * step.before)
-        enough = jnp.where(step.seeks_descent, descends, improves)
-        return enough & jnp.all(beaten) & (step.after <= self.ceiling)
+        enough = jnp.where(step.is_f_type, descends, improves)
+        return enough & jnp.all(undominated) & (step.after <= self.ceiling)
 
     def after(self, step: Comparison, unit: Array) -> "Filter":
         """Move to an accepted trial, and bar the way back unless it was a step of descent."""
 
         def push(entries: Array, new: Array) -> Array:
-            return jnp.where(step.seeks_descent, entries, jnp.append(entries[1:], new))
+            return jnp.where(step.is_f_type, entries, jnp.append(entries[1:], new))
 
-        evicted = jnp.where(step.seeks_descent, jnp.inf, self.infeasibilities.max())
+        largest = jnp.where(step.is_f_type, jnp.inf, self.infeasibilities.max())
         return Filter(
             push(self.infeasibilities, (1 - _MARGIN) * step.before),
             push(self.objectives, -_MARGIN * step.before * unit) - step.actual * unit,
-            jnp.minimum(self.ceiling, jnp.maximum(10 * evicted, 1)),
+            jnp.minimum(self.ceiling, jnp.maximum(10 * largest, 1)),
         )

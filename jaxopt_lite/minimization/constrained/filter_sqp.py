@@ -74,10 +74,7 @@ class FilterSQP(TrustRegionSQP):
 
     def review(self, iterate: Iterate, control: Region, step: QPStep) -> tuple[Acceptance, Array]:
         """Enter the point that was left in the filter, and check that the step is compatible."""
-        trial, old = (
-            control.acceptance.view(*iterate.last),
-            control.acceptance.filter,
-        )
+        trial, old = (control.acceptance.view(*iterate.last), control.acceptance.filter)
         moved = iterate.move.moved
         filter_ = select(moved, old.after(trial, iterate.last.origin.scaling.objective), old)
         before = iterate.infeasibility(iterate.point.constraints)

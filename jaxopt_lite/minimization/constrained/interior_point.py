@@ -105,9 +105,9 @@ class NonlinearInteriorPoint(ConstrainedMethod):
         """Lower `mu` once the barrier problem's error is below `10 mu`. A-3."""
         search, mu = iterate.move.step.control, model.mu
         pairs = path.moved_to(iterate, search.planned, iterate.live)
-        solved = path.error(iterate, pairs, mu) <= path.NEAR * mu
+        solved = path.barrier_error(iterate, pairs, mu) <= path.NEAR * mu
         solved |= jnp.abs(search.slope) <= iterate.scaling.noise
-        mu = jnp.where(solved, path.lowered(mu, iterate.scaling.objective), mu)
+        mu = jnp.where(solved, path.next_mu(mu, iterate.scaling.objective), mu)
         return select(iterate.move.moved, BarrierProblem(mu, pairs), model)
 
     def compute_step(self, iterate: Iterate, model: BarrierProblem, control: Search) -> Step:
@@ -124,7 +124,7 @@ class NonlinearInteriorPoint(ConstrainedMethod):
             filter=select(mu < control.barrier.mu, control.filter.emptied(), control.filter),
             length=length,
             slope=jnp.where(control.corrected, control.slope, newton.slope),
-            shifts=shifts._replace(needed=jnp.where(newton.shift > damping, newton.shift, 0)),
+            shifts=shifts.record(newton.shift, damping),
         )
         return Step((x, y), search, stuck=control.backtrack < _MIN_LENGTH)
 

@@ -75,9 +75,10 @@ class Iterate:
         live: The same with its derivatives, for the residuals of Newton's system. So
             `diff="unroll"` needs no third derivatives, and meets no division by a vanishing slack.
         move: What became of the last trial.
-        errors: The errors in the KKT conditions, for `tol`.
-        attempts: How often the method has been stuck.
+        errors: The errors in the KKT conditions.
         lenient: Those by the standard for an iteration that has settled.
+        tol: The solve's tolerance.
+        attempts: How often the method has been stuck.
     """
 
     move: Move
@@ -108,8 +109,8 @@ class Iterate:
 
     def live_slope(self, y: Array) -> Array:
         """Return the gradient of the Lagrangian for multipliers `y`, with its derivatives."""
-        pull = Products.of(self.problem, self.live).pull
-        return self.point.emphasis * self.live.gradient + pull(y)
+        vjp = Products.of(self.problem, self.live).vjp
+        return self.point.objective_factor * self.live.gradient + vjp(y)
 
     def rescale(self, reweigh: Array) -> None:
         """Take the scales from the point; the rows' weights only if `reweigh`."""
@@ -122,19 +123,19 @@ class Iterate:
         )
         # A variable near zero borrows a length from the others, or from the constraints.
         excess = jnp.abs(self.problem.excess(point.constraints))
-        distance = safe_divide(excess, products.push_size(jnp.ones_like(size)))
+        distance = safe_divide(excess, products.abs_jvp(jnp.ones_like(size)))
         common = jnp.minimum(jnp.maximum(recent.max(), distance.max()), 1)
         unit = jnp.maximum(jnp.maximum(size, _MEMORY * recent), jnp.where(common > 0, common, 1))
 
         known = jnp.where(recent > 0, jnp.maximum(size, _MEMORY * recent), unit)
-        curvature = known * products.curve_size(known)
+        curvature = known * products.abs_hvp(known)
         objective = jnp.max(slope * unit + _MEMORY * curvature)
         objective = jnp.where(objective > jnp.finfo(size.dtype).tiny ** 0.7, objective, 1)
-        rows = jnp.maximum(products.push_size(unit), _MEMORY * jnp.abs(point.constraints))
+        rows = jnp.maximum(products.abs_jvp(unit), _MEMORY * jnp.abs(point.constraints))
         rows = jnp.where(rows > jnp.finfo(size.dtype).tiny ** 0.7, safe_divide(1, rows), 1)
         weights = jnp.where(reweigh, rows, self.scaling.weights)
 
-        row_noise = SUM_ROUNDINGS * eps * (products.push_size(known) + jnp.abs(point.constraints))
+        row_noise = SUM_ROUNDINGS * eps * (products.abs_jvp(known) + jnp.abs(point.constraints))
         noise = SUM_ROUNDINGS * eps * jnp.sum(slope * size) + jnp.sum(jnp.abs(point.y) * row_noise)
         terms = jnp.abs(point.value) + jnp.sum(slope * recent + curvature / _MEMORY)
         noises = row_noise, noise, 4 * SUM_ROUNDINGS * eps * terms

@@ -1,7 +1,7 @@
 """Newton's method on the KKT conditions of a problem with equalities."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,19 +16,8 @@ from jaxopt_lite.minimization.request import Request
 
 _MIN_LENGTH = 1e-9
 
-# After so many steps without a violation below this fraction of the least so far, restore.
-_MAX_FUTILE, _FUTILE = 10, 0.9
-
 # A Hessian that is not definite says nothing about the step's length. The metric's does.
 _SHIFT = 1.0
-
-
-class Watch(NamedTuple):
-    """The fraction of Newton's step on trial, the least infeasibility, and the steps since."""
-
-    length: Array
-    least: Array
-    futile: Array
 
 
 @register("minimize")
@@ -63,36 +52,18 @@ class LagrangeNewton(ConstrainedMethod):
             )
         super().check(request)
 
-    def first_control(self, iterate: Iterate) -> Watch:
-        """Begin with a full step."""
-        one = jnp.ones_like(iterate.point.value)
-        return Watch(one, one * jnp.inf, jnp.zeros((), jnp.int32))
+    def first_control(self, iterate: Iterate) -> Array:
+        """Return the first step length."""
+        return jnp.ones_like(iterate.point.value)
 
-    def accept(self, problem: Constrained, control: Watch, trial: Trial) -> tuple[Array, Watch]:
+    def accept(self, problem: Constrained, control: Array, trial: Trial) -> tuple[Array, Array]:
         """Accept any finite point, and halve a step to any other."""
-        return trial.finite, control._replace(length=jnp.where(trial.finite, 1, control.length / 2))
+        return trial.finite, jnp.where(trial.finite, 1, control / 2)
 
-    def compute_step(self, iterate: Iterate, model: None, control: Watch) -> Step:
-        """Solve the linearised KKT conditions."""
-        point, live, equal = iterate.point, iterate.live, iterate.problem.equal
-        softness, zero = jnp.where(equal, jnp.zeros_like(point.y), jnp.inf), 0 * control.length
-        system = factorize(
-            point.hessian, point.jacobian, softness, iterate.scaling.metric, zero, zero + _SHIFT
-        )
+    def compute_step(self, iterate: Iterate, model: None, control: Array) -> Step:
+        """Solve `[H J'; J 0] [dx; dy] = -[g + J'y; c]`."""
+        point, live, metric, zero = iterate.point, iterate.live, iterate.scaling.metric, 0 * control
+        softness = jnp.where(iterate.problem.equal, jnp.zeros_like(point.y), jnp.inf)
+        system = factorize(point.hessian, point.jacobian, softness, metric, zero, zero + _SHIFT)
         dx, dy = system.solve(-iterate.live_slope(live.y), -live.constraints)
-        length = control.length
-
-        infeasibility = iterate.infeasibility(point.constraints)
-        gained = (infeasibility < _FUTILE * control.least) | (
-            iterate.errors.feasibility <= iterate.tol
-        )
-        futile = jnp.where(gained, 0, control.futile + iterate.move.accepted)
-        watch = Watch(
-            length,
-            jnp.where(
-                iterate.move.restart, jnp.inf, jnp.where(gained, infeasibility, control.least)
-            ),
-            futile,
-        )
-        stuck = (futile >= _MAX_FUTILE) | (length < _MIN_LENGTH)
-        return Step((live.x + length * dx, live.y + length * dy), watch, stuck)
+        return Step((live.x + control * dx, live.y + control * dy), control, control < _MIN_LENGTH)

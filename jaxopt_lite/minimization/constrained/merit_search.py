@@ -92,9 +92,7 @@ class MeritSearch(ConstrainedMethod):
         change = actual + self.penalty_change(origin, control, point.constraints)
         accepted = change <= ARMIJO * length * jnp.minimum(slope, 0) + origin.scaling.noise
 
-        curved = origin.infeasibility(point.constraints) > 2 * origin.infeasibility(
-            control.step.rows
-        )
+        curved = control.step.needs_correction(origin, point.constraints)
         correct = (length == 1) & ~control.corrected & curved & trial.finite
         factor = jnp.clip(safe_divide(-length * slope, 2 * (change - length * slope)), *_BACKTRACK)
         factor = jnp.where(control.corrected | jnp.isnan(factor), _BACKTRACK[1], factor)
@@ -115,11 +113,10 @@ class MeritSearch(ConstrainedMethod):
         step = when(new | control.corrected, solve, control.step)
         begun = control._replace(step=step, weights=self.weigh(iterate, control, step, penalties))
         stretch = jnp.max(jnp.abs(step.x) / iterate.scaling.unit) / _MAX_STRETCH
-        needed = jnp.where(step.shift > control.damping, step.shift, 0)
         begun = begun._replace(
             slope=jnp.sum(iterate.point.gradient * step.x) + self.penalty_slope(iterate, begun),
             length=1 / jnp.maximum(jnp.where(step.shift > 0, stretch, 1), 1),
-            shifts=control.shifts._replace(needed=needed),
+            shifts=control.shifts.record(step.shift, control.damping),
         )
         search = lax.stop_gradient(select(new, begun, control))
         search = search._replace(step=select(new, step, control.step))

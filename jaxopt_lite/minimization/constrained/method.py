@@ -18,6 +18,7 @@ from jaxopt_lite.minimization.constrained.problem import Active, Constrained, co
 from jaxopt_lite.minimization.constrained.recovery import Recovery
 from jaxopt_lite.minimization.constrained.termination import is_adrift, kkt_errors
 from jaxopt_lite.minimization.method import MinimizeMethod
+from jaxopt_lite.minimization.record import LOWEST, RUNAWAY
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import all_finite, select
 from jaxopt_lite.tracing.manual_axes import varying
@@ -116,7 +117,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
 
     def evaluate(self, problem: Constrained, state: State) -> Trial:
         """Evaluate the functions and their derivatives, at the method's point or the recovery's."""
-        origin, recovery = Iterate(problem, state.point, state.scaling), state.test
+        origin, recovery = Iterate(problem, state.point, state.scaling), state.memory
         imposed = recovery.fresh | recovery.restoring
         x, y = select(imposed, (recovery.x, recovery.y), state.step.x)
 
@@ -138,8 +139,8 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
     ) -> Iterate:
         """Update the scales, and measure the errors in the KKT conditions."""
         iterate = Iterate(problem, point, state.scaling)
-        iterate.rescale(reweigh=state.test.fresh)
-        iterate.move, iterate.tol, iterate.attempts = move, tol, state.test.attempts
+        iterate.rescale(reweigh=state.memory.fresh)
+        iterate.move, iterate.tol, iterate.attempts = move, tol, state.memory.attempts
         iterate.errors, iterate.lenient = kkt_errors(iterate, tol)
         return iterate
 
@@ -159,7 +160,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
 
     def test(self, iterate: Iterate, state: State, stall: Stall, tol: Array) -> Termination:
         """Apply the test of `termination`. A method that is stuck short of it tries to recover."""
-        before, monitor, move = state.test, state.progress, iterate.move
+        before, monitor, move = state.memory, state.progress, iterate.move
         first, lost = monitor.nfev == 0, before.fresh & ~move.accepted
         stepped = move.accepted & ~before.fresh
         complete = jnp.where(
@@ -171,11 +172,11 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
         halted = (stuck | stall.settled) & (iterate.lenient.worst <= tol)
         errors = select(halted, iterate.lenient, iterate.errors)
         # While restoring, the multipliers are not the problem's.
-        blind = before.restoring | is_adrift(iterate, recovery.first_value, tol)
-        optimality = jnp.where(blind & (errors.worst <= tol), 1, errors.worst)
+        adrift = ~before.restoring & is_adrift(iterate, recovery.first_value, tol)
+        optimality = jnp.where((before.restoring | adrift) & (errors.worst <= tol), 1, errors.worst)
         infeasible = ~recovery.was_feasible & (iterate.lenient.feasibility > jnp.sqrt(tol))
         ending = first_status(
-            ((errors.worst <= tol) & ~before.restoring, Status.STALLED),
+            (adrift & (errors.worst <= tol), Status.STALLED),
             (iterate.is_feasible & _runs_away(iterate), Status.UNBOUNDED),
             (hopeless & infeasible, Status.INFEASIBLE),
             (stuck & (not self.recovers), Status.STALLED),
@@ -211,7 +212,7 @@ def _is_no_worse(new: Candidate, old: Candidate, scales: Scales) -> Array:
 
 def _runs_away(iterate: Iterate) -> Array:
     """Say whether the objective is still falling beyond any size that a solution could have."""
-    point, largest = iterate.point, float(jnp.finfo(iterate.point.x.dtype).max)
-    far = min(1e20, largest**0.35) * jnp.maximum(1, jnp.abs(iterate.problem.request.x0).max())
-    falling = (jnp.abs(point.x) > far) & (point.gradient * jnp.sign(point.x) < 0)
-    return jnp.any(falling) | (point.value < -(largest**0.8))
+    x, value, g = iterate.point.x, iterate.point.value, iterate.point.gradient
+    far = RUNAWAY[x.dtype.itemsize] * jnp.max(jnp.abs(iterate.problem.request.start), initial=1)
+    falling = (jnp.abs(x) > far) & (g * jnp.sign(x) < 0) & jnp.isinf(iterate.box.room(x, g))
+    return jnp.any(falling) | (value < LOWEST[x.dtype.itemsize])

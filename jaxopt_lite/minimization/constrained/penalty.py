@@ -83,10 +83,6 @@ class Penalty(SequentialMethod):
         """Return the setting."""
         return self.weight
 
-    def update(self, iterate: Iterate, stage: Stage) -> Stage:
-        """Raise the weight."""
-        return self.stiffen(stage)
-
     def stiffen(self, stage: Stage) -> Stage:
         """Raise the weight."""
         return stage._replace(weight=self.growth * stage.weight)

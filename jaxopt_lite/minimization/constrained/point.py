@@ -20,13 +20,13 @@ class Point(NamedTuple):
     """A point with its multipliers `y`. A matrix-free problem has `None` for the matrices.
 
     Attributes:
-        emphasis: The objective's factor in the Lagrangian: 1, or 0 while restoring feasibility.
+        objective_factor: In the Lagrangian: 1, or 0 while restoring feasibility.
         hessian: That of the Lagrangian.
     """
 
     x: Array
     y: Array
-    emphasis: Array
+    objective_factor: Array
     value: Array
     gradient: Array
     constraints: Array
@@ -42,7 +42,7 @@ class Point(NamedTuple):
 
 
 def evaluate(
-    problem: Constrained, x: Array, emphasis: Array, multipliers: Callable[[Array], Array]
+    problem: Constrained, x: Array, objective_factor: Array, multipliers: Callable[[Array], Array]
 ) -> tuple[Point, Array]:
     """Return the point at `x` and whether it is finite. `multipliers` gives `y` from `c(x)`."""
     forward, reverse = problem.modes
@@ -52,16 +52,16 @@ def evaluate(
         return (problem.values(x),) * 2
 
     def with_slope(x: Array) -> tuple[Any, Any]:
-        both, pull = jax.vjp(problem.values, x)
-        weights = lax.stop_gradient((emphasis, multipliers(both[1])))
-        return (*both, pull(varying(weights))[0]), both
+        both, vjp = jax.vjp(problem.values, x)
+        weights = lax.stop_gradient((objective_factor, multipliers(both[1])))
+        return (*both, vjp(varying(weights))[0]), both
 
     if problem.matrix_free:
         value, gradient = jax.value_and_grad(problem.request.objective)(x)
-        constraints, pull = jax.vjp(problem.constraints, x)
+        constraints, vjp = jax.vjp(problem.constraints, x)
         y = multipliers(constraints)
-        point = Point(x, y, emphasis, value, gradient, constraints, None, None)
-        return point, all_finite((point, pull(varying(jnp.ones_like(y)))))
+        point = Point(x, y, objective_factor, value, gradient, constraints, None, None)
+        return point, all_finite((point, vjp(varying(jnp.ones_like(y)))))
     if problem.second_order and forward and reverse:
         (gradient, jacobian, hessian), (value, constraints) = jax.jacfwd(with_slope, has_aux=True)(
             x
@@ -72,25 +72,27 @@ def evaluate(
         y = multipliers(constraints)
         hessian = jnp.zeros((x.size, x.size), x.dtype)
         if problem.second_order:
-            hessian = jacobian_of(jacobian_of(partial(_lagrangian, problem, emphasis, y)))(x)
+            hessian = jacobian_of(
+                jacobian_of(partial(problem.lagrangian, y=y, factor=objective_factor))
+            )(x)
     # Infinite curvature, as of `x**1.5` at 0, does not make the point a bad one.
     hessian = lax.stop_gradient(_or_zero(hessian))
-    point = Point(x, y, emphasis, value, gradient, constraints, jacobian, hessian)
+    point = Point(x, y, objective_factor, value, gradient, constraints, jacobian, hessian)
     return point, all_finite(point[:-1])
 
 
 class Products(NamedTuple):
     """Products with the Jacobian `J`, its transpose and the Hessian `H`.
 
-    The `_size` ones multiply by the entries' absolute values, or estimate the result.
+    The `abs_` ones multiply by the entries' absolute values, or estimate the result.
     """
 
-    push: Operator
-    pull: Operator
-    curve: Operator
-    push_size: Operator
-    pull_size: Operator
-    curve_size: Operator
+    jvp: Operator
+    vjp: Operator
+    hvp: Operator
+    abs_jvp: Operator
+    abs_vjp: Operator
+    abs_hvp: Operator
 
     @classmethod
     def of(cls, problem: Constrained, point: Point) -> "Products":
@@ -98,21 +100,16 @@ class Products(NamedTuple):
         if not problem.matrix_free:
             matrices = (point.jacobian, point.jacobian.T, point.hessian)
             return cls(*(partial(product, a) for a in (*matrices, *map(jnp.abs, matrices))))
-        pull = jax.vjp(problem.constraints, point.x)[1]
-        push = jax.vjp(pull, varying(point.y))[1]
-        slope = jax.grad(partial(_lagrangian, problem, point.emphasis, point.y))
-        curve = jax.vjp(slope, point.x)[1]
+        vjp = jax.vjp(problem.constraints, point.x)[1]
+        jvp = jax.vjp(vjp, varying(point.y))[1]
+        slope = jax.grad(partial(problem.lagrangian, y=point.y, factor=point.objective_factor))
+        hvp = jax.vjp(slope, point.x)[1]
         exact: tuple[Operator, ...] = (
-            lambda v: push((varying(v),))[0],
-            lambda v: pull(varying(v))[0],
-            lambda v: _or_zero(curve(varying(v))[0]),
+            lambda v: jvp((varying(v),))[0],
+            lambda v: vjp(varying(v))[0],
+            lambda v: _or_zero(hvp(varying(v))[0]),
         )
         return cls(*exact, *(partial(row_norms, operator) for operator in exact))
-
-
-def _lagrangian(problem: Constrained, emphasis: Array, y: Array, x: Array) -> Array:
-    value, constraints = problem.values(x)
-    return emphasis * value + jnp.sum(y * constraints)
 
 
 def _or_zero(array: Array) -> Array:

@@ -118,14 +118,14 @@ class Constrained(Problem):
         """Return by how much each row is violated, with its sign."""
         return jnp.where(self.equal | (constraints > 0), constraints, 0)
 
+    def lagrangian(self, x: Array, y: Array, factor: Array | float = 1.0) -> Array:
+        """Return `factor f + y'c`."""
+        value, constraints = self.values(x)
+        return factor * value + jnp.sum(y * constraints)
+
     def slope(self, x: Array, y: Array) -> Array:
-        """Return the gradient of the Lagrangian `f + y'c`."""
-
-        def lagrangian(x: Array) -> Array:
-            value, constraints = self.values(x)
-            return value + jnp.sum(y * constraints)
-
-        return (jax.grad if self.modes[1] else jax.jacfwd)(lagrangian)(x)
+        """Return the gradient of the Lagrangian."""
+        return (jax.grad if self.modes[1] else jax.jacfwd)(self.lagrangian)(x, y)
 
     def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""

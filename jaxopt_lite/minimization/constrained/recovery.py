@@ -71,7 +71,7 @@ class Recovery(NamedTuple):
     def after(
         self, iterate: Iterate, stuck: Array, complete: Array, entry: Callable[..., Array]
     ) -> tuple["Recovery", Array, Array]:
-        """Return the state after a step, whether the method is stuck, and if restoration is."""
+        """Return the next state, whether the method is stuck, and whether restoration failed."""
         infeasibility = iterate.infeasibility(iterate.point.constraints)
         jammed = jnp.abs(infeasibility - self.infeasibility) < _LEAST_CHANGE * infeasibility
         still = iterate.is_negligible(iterate.point.x - iterate.last.origin.point.x)

@@ -108,7 +108,7 @@ def _visible_unit(iterate: Iterate) -> Array:
     """
     point, products = iterate.point, iterate.products
     squares = jnp.sum(point.y * iterate.problem.excess(point.constraints))
-    slope = products.pull_size(jnp.abs(point.y)).max()
-    curvature = products.curve_size(jnp.ones_like(point.x)).max()
+    slope = products.abs_vjp(jnp.abs(point.y)).max()
+    curvature = products.abs_hvp(jnp.ones_like(point.x)).max()
     distance = safe_divide(squares, slope + jnp.sqrt(jnp.abs(squares) * curvature))
     return jnp.maximum(iterate.scaling.unit, jnp.finfo(point.x.dtype).eps ** 0.5 * distance)

@@ -24,7 +24,6 @@ _FIRST_WEIGHT = 10.0  # in units of the objective's and the rows' typical change
 _MAX_INNER = 60  # trials in one minimization
 _MAX_FLAT = 2  # steps in it that promise no more than rounding
 _INEXACT = 1e-3  # its tolerance, as a fraction of the other errors
-_FUTILE = 0.9  # an iteration that leaves this fraction of the least violation so far is futile
 _CEILING = 10.0  # a violation of so many times the first, or 1, shows too low a weight
 _MAX_BOOST = 6  # restarts that each raise the first weight tenfold
 
@@ -62,8 +61,6 @@ class Sequence(NamedTuple):
         trials: The trials in this minimization.
         flat: Its steps that promised no more than rounding.
         ceiling: The largest infeasibility to accept.
-        least: The least infeasibility at which an iteration has ended.
-        futile: The iterations since that fell.
     """
 
     stage: Stage
@@ -72,8 +69,6 @@ class Sequence(NamedTuple):
     trials: Array
     flat: Array
     ceiling: Array
-    least: Array
-    futile: Array
 
 
 def quadratic_slope(problem: Constrained, y: Array, weights: Array, rows: Array) -> Array:
@@ -92,22 +87,18 @@ def quadratic_change(
 
 @dataclass(frozen=True)
 class SequentialMethod(ConstrainedMethod):
-    """A sequence of minimizations. Unless overridden, `psi` is the augmented Lagrangian's.
-
-    Attributes:
-        max_futile: After this many futile iterations in a row, restoration takes over.
-    """
+    """A sequence of minimizations. Unless overridden, `psi` is the augmented Lagrangian's."""
 
     steps_per_iteration: ClassVar[int] = _MAX_INNER + 1
-    max_futile: ClassVar[int] = 6
+    max_iterations: ClassVar[int] = 300  # steps of restoration count too
 
     @abstractmethod
     def first_weight(self) -> float | None:
         """Return the first `Stage.weight` in the user's units, or `None` to scale the problem."""
 
-    @abstractmethod
     def update(self, iterate: Iterate, stage: Stage) -> Stage:
         """Return the next stage, at the minimum of this one."""
+        return self.stiffen(stage)
 
     def stiffen(self, stage: Stage) -> Stage:
         """Return the stage to go on with if the descent runs away from the constraints."""
@@ -126,10 +117,6 @@ class SequentialMethod(ConstrainedMethod):
         before = iterate.point.constraints
         return quadratic_change(iterate.problem, stage.y, stage.penalties, before, rows)
 
-    def default_maxiter(self, problem: Constrained) -> int:
-        """Allow for the steps of restoration too, which count as iterations."""
-        return 300
-
     def first_control(self, iterate: Iterate) -> Sequence:
         """Begin with zero multipliers."""
         point, scales, given = iterate.point, iterate.scaling, self.first_weight()
@@ -143,7 +130,7 @@ class SequentialMethod(ConstrainedMethod):
         ceiling = _CEILING * jnp.maximum(iterate.infeasibility(point.constraints), len(zeros))
         search = Search.start(one.dtype)
         count = search.failures
-        return Sequence(stage, search, zeros, count, count, ceiling, one * jnp.inf, count)
+        return Sequence(stage, search, zeros, count, count, ceiling)
 
     def multipliers_at(
         self, iterate: Iterate, control: Sequence, y: Array, constraints: Array
@@ -202,19 +189,7 @@ class SequentialMethod(ConstrainedMethod):
             iterate, search, slopes, stiffness, iterate.scaling.metric, primal_dual_step
         )
 
-        infeasibility = iterate.infeasibility(rows)
-        gained = (infeasibility < _FUTILE * control.least) | (errors.feasibility <= iterate.tol)
-        futile = jnp.where(done & gained, 0, control.futile + done)
-        sequence = Sequence(
-            stage,
-            search,
-            SUM_ROUNDINGS * stiffness * iterate.scaling.row_noise,
-            jnp.where(done, 0, control.trials + 1),
-            jnp.where(done, 0, flat),
-            control.ceiling,
-            jnp.where(
-                done & gained, jnp.where(infeasibility > 0, infeasibility, jnp.inf), control.least
-            ),
-            futile,
-        )
-        return Step((x, y), sequence, stuck=futile >= self.max_futile)
+        noise = SUM_ROUNDINGS * stiffness * iterate.scaling.row_noise
+        trials, flat = jnp.where(done, 0, control.trials + 1), jnp.where(done, 0, flat)
+        sequence = Sequence(stage, search, noise, trials, flat, control.ceiling)
+        return Step((x, y), sequence, stuck=jnp.asarray(False))

@@ -1,4 +1,7 @@
-"""Sequential quadratic programming with a line search."""
+"""Sequential quadratic programming with a line search.
+
+The iteration is in `merit_search`. This file sets its penalties and its Hessian.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import register
+from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.interface.inputs import require_choice
 from jaxopt_lite.interface.result import Multipliers
 from jaxopt_lite.linalg.cholesky import product
@@ -21,9 +25,7 @@ from jaxopt_lite.minimization.request import Request
 
 _EXCEED = 1.5  # a row's weight over its multiplier
 _FORGET = 0.25  # the fraction of its last weight that a row keeps at least
-_POWELL = (
-    0.2  # the fraction of the model's curvature along a step that a BFGS update keeps at least
-)
+_POWELL = 0.2  # the least fraction of the model's curvature along a step that a BFGS update keeps
 
 
 @register("minimize")
@@ -82,14 +84,10 @@ class SQP(MeritSearch):
         if self.merit == "augmented-lagrangian":
             scales = iterate.scaling
             largest = jnp.max(jnp.abs(step.qp_y) / scales.weights)
-            return jnp.maximum(scales.objective, largest) * scales.weights**2 / _FORGET
+            return 4 * jnp.maximum(scales.objective, largest) * scales.weights**2
         weights = jnp.maximum(_EXCEED * jnp.abs(step.y), _FORGET * control.weights)
         # Without a multiplier a row still counts: else nothing keeps a step from violating it.
-        least = (
-            jnp.finfo(penalties.dtype).eps ** 0.25
-            * iterate.scaling.objective
-            * iterate.scaling.rows
-        )
+        least = precision(penalties) ** 0.25 * iterate.scaling.objective * iterate.scaling.rows
         weights = jnp.clip(weights, least, penalties)
         gain = -self.penalty_slope(iterate, control._replace(step=step, weights=weights))
         cost = jnp.sum(iterate.point.gradient * step.x) + jnp.maximum(step.curvature, 0) / 2

@@ -58,6 +58,10 @@ class QPStep(NamedTuple):
         """Return the change of the objective that the quadratic model expects."""
         return lax.stop_gradient(jnp.sum(iterate.point.gradient * self.x) + self.curvature / 2)
 
+    def needs_correction(self, iterate: Iterate, constraints: Array) -> Array:
+        """Say whether the curvature of the rows has doubled the violation that it expected."""
+        return iterate.infeasibility(constraints) > 2 * iterate.infeasibility(self.rows)
+
 
 def elastic_size(request: Request) -> int:
     """Return the number of variables in the subproblem."""
@@ -66,9 +70,9 @@ def elastic_size(request: Request) -> int:
 
 def elastic_penalties(iterate: Iterate) -> Array:
     """Return penalties at which no row is violated that can be met at a reasonable cost."""
-    weights = iterate.scaling.rows
-    largest = jnp.max(jnp.abs(iterate.point.y) / weights)
-    return weights * jnp.maximum(_PENALTY * iterate.scaling.objective, _MARGIN * largest)
+    rows = iterate.scaling.rows
+    largest = jnp.max(jnp.abs(iterate.point.y) / rows)
+    return rows * jnp.maximum(_PENALTY * iterate.scaling.objective, _MARGIN * largest)
 
 
 def convexify(iterate: Iterate, penalties: Array, least: Array, last: Array) -> Convex:
@@ -82,7 +86,8 @@ def convexify(iterate: Iterate, penalties: Array, least: Array, last: Array) -> 
     slope, room = _against_bounds(iterate)
     curvature = curvatures(point.hessian, metric)
     firmness = 1 / compliances(point.jacobian, curvature)
-    # So much stiffness would let go of a row or bound before reaching it, or pass a row's penalty.
+    # So much stiffness would let go of a row or bound before reaching it, or lift `y` past its
+    # penalty.
     margin = jnp.where(
         iterate.problem.equal | (point.constraints > 0), penalties - jnp.abs(point.y), point.y
     )
@@ -170,7 +175,7 @@ def corrected_rows(iterate: Iterate, step: QPStep, correct: Array) -> Array:
 def _against_bounds(iterate: Iterate) -> tuple[Array, Array]:
     """Return the Lagrangian's gradient, and the room beyond rounding in the way it pushes."""
     point = iterate.point
-    slope = point.gradient + iterate.products.pull(point.y)
+    slope = point.gradient + iterate.products.vjp(point.y)
     room = iterate.box.room(point.x, slope)
     noise = SUM_ROUNDINGS * jnp.finfo(room.dtype).eps * iterate.scaling.unit
     return slope, jnp.maximum(room - noise, 0)

@@ -7,8 +7,9 @@ Each residual, less its rounding error, is compared with the terms that it is a 
     complementarity  slack_j      <= tol |J_j| h,  or  y_j |J_j| <= tol forces
 
 for the lengths `h = min(|x| / 100, |x - x0| / 10)`. The forces are `|g| + |J|'|y| / 100`, but no
-more than 100 times those of the inequalities and bounds: a multiple of an equality, added to the
-objective, changes `g` and that row's `y` at will.
+more than 100 times those of the inequalities: a multiple of an equality, added to the objective,
+changes `g` and that row's `y` at will. A variable within `tol h` of the bound that it is pushed
+against is stationary.
 """
 
 from typing import NamedTuple
@@ -66,7 +67,7 @@ def kkt_errors(iterate: Iterate, tol: Array) -> tuple[Errors, Errors]:
     x, tol = iterate.point.x, lax.stop_gradient(tol)
     way = jnp.abs(lax.stop_gradient(iterate.problem.request.travelled(x)))
     # Far from the origin, all of `x` is no length that the problem has.
-    spans = jnp.stack([precision(tol) ** _FLOOR * span, SUM_ROUNDINGS * span])
+    spans = jnp.stack([precision(tol) ** _FLOOR * span, 4 * span])
     sizes = jnp.abs(x)[None, :] + spans
     lengths = jnp.minimum(_INDIRECT * sizes, way[None, :] / 10)
     spacings = precision(tol) * jnp.stack([jnp.abs(x), 2 * jnp.maximum(jnp.abs(x), span)])
@@ -77,65 +78,67 @@ def kkt_errors(iterate: Iterate, tol: Array) -> tuple[Errors, Errors]:
 def _errors(iterate: Iterate, tol: Array, size: Array, h: Array, spacing: Array) -> Errors:
     """Return the errors for variables of this `size`, which may be off by `spacing`."""
     point, products, problem, box = iterate.point, iterate.products, iterate.problem, iterate.box
-    eps, g = precision(tol), jnp.abs(point.gradient)
-    slope = point.gradient + products.pull(point.y)
-    credible = safe_divide(_CREDIBLE * iterate.scaling.objective, size, jnp.inf)
-    forces = g + jnp.minimum(_INDIRECT * products.pull_size(jnp.abs(point.y)), credible)
-    # Multipliers that cancel also stiffen the Hessian at will.
-    pulls = _INDIRECT * jnp.max(products.pull_size(jnp.abs(point.y)) * size)
-    trust = jnp.minimum(safe_divide(jnp.max(g * size), pulls, 1), 1)
-    noise = SUM_ROUNDINGS * eps * (g + (forces - g) / _INDIRECT)
-    noise += trust * products.curve_size(spacing)
-    residual = jnp.maximum(jnp.abs(slope) - noise, 0)
+    eps, slope = precision(tol), point.gradient + products.vjp(point.y)
+    residual, noise, forces, curvature, terms = _gradient_terms(iterate, slope, size, h, spacing)
 
+    # Stationarity. What pushes a variable against a bound is that bound's multiplier.
+    force, room = _fraction(residual, terms), box.room(point.x, slope)
+    distance = _fraction(jnp.maximum(room - 2 * spacing, 0), h)
+    distance = jnp.where(jnp.isfinite(room), distance, jnp.inf)
+    stationarity = jnp.max(jnp.minimum(force, distance))
+
+    # Feasibility.
+    rows, row_noise = products.abs_jvp(h), products.abs_jvp(spacing)
+    absolute = jnp.maximum(1, _ABSOLUTE_ROUNDINGS * row_noise / jnp.maximum(tol, eps))
+    excess = jnp.maximum(jnp.abs(problem.excess(point.constraints)) - row_noise, 0)
+    feasibility = jnp.max(_fraction(excess, jnp.minimum(rows, absolute)))
+
+    def pull(level: Array) -> Array:
+        return jnp.abs(point.y) * products.abs_jvp(safe_divide(1, terms + noise / level))
+
+    # Complementarity. Deep inside a curved inequality its gradient vanishes, so that a large
+    # multiplier pulls nothing. Yet it stiffens the Hessian, so `y slack` has to be small too.
+    slack = jnp.maximum(jnp.abs(point.constraints) - 2 * row_noise, 0)
+    gap, effect = jnp.abs(point.y) * slack, pull(jnp.maximum(tol, eps))
+    gap = _fraction(gap, forces @ h + jnp.sqrt(gap) * jnp.sqrt(curvature @ h))
+    slack = _fraction(slack, rows)
+    loose = jnp.where(point.y < 0, effect, jnp.minimum(slack, jnp.maximum(effect, gap)))
+    complementarity = jnp.max(jnp.where(problem.equal, 0, loose))
+
+    # The active set. A multiplier that cannot be told from zero makes its constraint slack.
+    weak, fixed = jnp.clip(tol, eps**0.5, 1e-2) ** 0.75, box.lower == box.upper
+    held = (force > jnp.maximum(distance, weak)) | fixed
+    binding = (point.y > 0) & (pull(weak) > jnp.maximum(slack, weak))
+    active = Active(problem.equal | binding, held & (slope >= 0), held & (slope < 0))
+    errors = Errors(stationarity, feasibility, complementarity, active, iterate.live.y)
+
+    # Without a gradient, as in a search for a feasible point, zero multipliers are exact.
+    zero, none = jnp.zeros_like(tol), Active(jnp.asarray(problem.equal), fixed, fixed & False)
+    trivial = Errors(zero, feasibility, zero, none, jnp.zeros_like(point.y))
+    return select(jnp.all(point.gradient == 0) & (feasibility <= tol), trivial, errors)
+
+
+def _gradient_terms(
+    iterate: Iterate, slope: Array, size: Array, h: Array, spacing: Array
+) -> tuple[Array, ...]:
+    """Return `|slope| - e`, its rounding `e`, the forces, `|H| h`, and capped forces + `|H| h`."""
+    point, products, eps = iterate.point, iterate.products, precision(h)
+    g, pulls = jnp.abs(point.gradient), _INDIRECT * products.abs_vjp(jnp.abs(point.y))
+    credible = safe_divide(_CREDIBLE * iterate.scaling.objective, size, jnp.inf)
+    forces = g + jnp.minimum(pulls, credible)
+    # Multipliers that cancel also stiffen the Hessian at will.
+    trust = jnp.minimum(safe_divide(jnp.max(g * size), jnp.max(pulls * size), 1), 1)
+    noise = SUM_ROUNDINGS * eps * (g + (forces - g) / _INDIRECT) + trust * products.abs_hvp(spacing)
+    residual, curvature = jnp.maximum(jnp.abs(slope) - noise, 0), trust * products.abs_hvp(h)
     longest = jnp.maximum(size.max(), eps**_FLOOR * iterate.scaling.largest)
 
     def with_background(terms: Array, others: Array) -> Array:
         return terms + _BACKGROUND * safe_divide(jnp.max(others * size), longest)
 
-    curvature, one_sided = (
-        trust * products.curve_size(h),
-        products.pull_size(abs(point.y) * ~problem.equal),
-    )
-    invariant = with_background(one_sided, one_sided + residual + curvature) / _INDIRECT
+    one_sided = products.abs_vjp(jnp.abs(point.y) * ~iterate.problem.equal)
+    cap = with_background(one_sided, one_sided + residual + curvature) / _INDIRECT
     forces = with_background(forces, forces + curvature)
-    terms = jnp.minimum(forces, invariant) + curvature
-    force = _fraction(residual, terms)
-    # What pushes a variable against a bound that it has reached is that bound's multiplier.
-    room = box.room(point.x, slope)
-    gap = _fraction(jnp.maximum(room - 2 * spacing, 0), h)
-    distance = jnp.where(jnp.isfinite(room), gap, jnp.inf)
-
-    rows, row_noise = products.push_size(h), products.push_size(spacing)
-    absolute = jnp.maximum(1, _ABSOLUTE_ROUNDINGS * row_noise / jnp.maximum(tol, eps))
-    excess = jnp.maximum(jnp.abs(problem.excess(point.constraints)) - row_noise, 0)
-    violation = _fraction(excess, jnp.minimum(rows, absolute))
-    slack = jnp.maximum(jnp.abs(point.constraints) - 2 * row_noise, 0)
-    pull = jnp.abs(point.y) * products.push_size(
-        safe_divide(1, terms + noise / jnp.maximum(tol, eps))
-    )
-    # Deep inside a curved inequality its gradient vanishes, so that a large multiplier pulls
-    # nothing. Yet it stiffens the Hessian, beside which any gradient would be small.
-    product = jnp.abs(point.y) * slack
-    duality_gap = _fraction(product, forces @ h + jnp.sqrt(product) * jnp.sqrt(curvature @ h))
-    effect, slack = jnp.maximum(pull, duality_gap), _fraction(slack, rows)
-    loose = jnp.where(problem.equal, 0, jnp.where(point.y < 0, pull, jnp.minimum(slack, effect)))
-
-    # A multiplier that cannot be told from zero makes its constraint count as slack.
-    weak = jnp.clip(tol, eps**0.5, 1e-2) ** 0.75
-    held = (force > jnp.maximum(distance, weak)) | (box.lower == box.upper)
-    strength = jnp.abs(point.y) * products.push_size(safe_divide(1, terms + noise / weak))
-    binding = (point.y > 0) & (strength > jnp.maximum(slack, weak))
-    active = Active(problem.equal | binding, held & (slope >= 0), held & (slope < 0))
-    stationarity, feasibility, complementarity = map(
-        jnp.max, (jnp.minimum(force, distance), violation, loose)
-    )
-    errors = Errors(stationarity, feasibility, complementarity, active, iterate.live.y)
-    # Without a gradient, as in a search for a feasible point, zero multipliers are exact.
-    zero = jnp.zeros_like(tol)
-    none = Active(jnp.asarray(problem.equal), box.lower == box.upper, jnp.zeros_like(held))
-    trivial = Errors(zero, errors.feasibility, zero, none, jnp.zeros_like(point.y))
-    return select(jnp.all(g == 0) & (errors.feasibility <= tol), trivial, errors)
+    return residual, noise, forces, curvature, jnp.minimum(forces, cap) + curvature
 
 
 def is_adrift(iterate: Iterate, first_value: Array, tol: Array) -> Array:

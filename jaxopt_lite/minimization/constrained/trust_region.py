@@ -91,9 +91,7 @@ class TrustRegionSQP(ConstrainedMethod):
     def accept(self, problem: Constrained, control: Region, trial: Trial) -> tuple[Array, Region]:
         """Resize the region, unless the step fails by the rows' curvature and gets a correction."""
         (origin, point, _), accepted = trial.change, self.is_acceptable(control, trial.change)
-        curved = origin.infeasibility(point.constraints) > 2 * origin.infeasibility(
-            control.step.rows
-        )
+        curved = control.step.needs_correction(origin, point.constraints)
         correct = ~accepted & ~control.corrected & curved & trial.finite
         length = jnp.max(jnp.abs(control.step.x) / origin.scaling.unit)
         radius = next_radius(control.radius, length, jnp.where(accepted & trial.finite, 1, -1))

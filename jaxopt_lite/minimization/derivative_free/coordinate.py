@@ -9,7 +9,6 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.minimization.derivative_free import sweep as sweeps
 from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, along_axes
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
-from jaxopt_lite.minimization.derivative_free.problem import Sampled
 from jaxopt_lite.minimization.derivative_free.sweep import Sweep
 from jaxopt_lite.tracing.control import select
 
@@ -35,9 +34,7 @@ class Coordinate(DerivativeFree):
 
     name: ClassVar[str] = "coordinate"
 
-    def default_maxiter(self, problem: Sampled) -> int:
-        """Allow 5,000 sweeps."""
-        return 5000
+    max_iterations: ClassVar[int] = 5000  # sweeps
 
     def begin(self, iterate: Iterate, frame: Array) -> Sweep:
         """Take the lengths of the frame, but not its directions."""

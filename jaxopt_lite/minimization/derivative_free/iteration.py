@@ -1,4 +1,4 @@
-"""A derivative-free solve: search, test, and restart until the termination test passes."""
+"""A derivative-free solve: search, and restart until the termination test passes."""
 
 import math
 import numbers
@@ -81,8 +81,8 @@ class DerivativeFree(MinimizeMethod):
     Attributes:
         initial_step: The first step in each variable, as a fraction of the start's magnitude.
         restarts: The most restarts after a failed termination test; `None` for no limit. With 0 the
-            method runs once, uninterrupted, and a failed termination test is `STALLED`.
-        maxfev: The most evaluations, the termination test's included; `None` for no limit.
+            method runs once, uninterrupted, and a failed test is `STALLED`.
+        maxfev: The most evaluations, including the test's; `None` for no limit.
     """
 
     takes_bounds: ClassVar[bool] = True
@@ -134,10 +134,7 @@ class DerivativeFree(MinimizeMethod):
     def step(self, problem: Sampled, state: State, tol: Array) -> State:
         """Evaluate one point, for the search or for the termination test."""
         if problem.is_unrolled:
-            raise ValueError(
-                f"`diff='unroll'` does not suit `method` {self.name!r}: {self.exempt['unroll']} "
-                "Use `diff='implicit'`."
-            )
+            self.refuse_unroll()
         request, run, nfev = problem.request, state.run, state.progress.nfev + 1
         first = nfev == 1
         x = jnp.where(run.probing, state.probes.trial, state.search.trial)
@@ -229,7 +226,7 @@ class DerivativeFree(MinimizeMethod):
     def _frame(
         self, iterate: Iterate, run: Run, checked: termination.Probes, first: Array
     ) -> Array:
-        """Return the steps to start with: along the axes, and later along the probes."""
+        """Return the steps to start with: along the axes, and later along the test's directions."""
         longest, x = self.initial_step * iterate.size, iterate.best.x
         frame = jnp.where(
             first,

@@ -32,7 +32,7 @@ class NelderMead(DerivativeFree):
 
     A good reflection is expanded and a poor one contracted; if that fails too, the simplex shrinks
     toward its best vertex. A simplex can collapse away from any minimum, so one that has come to
-    rest is audited, and restarted if a lower point turns up. Only the order of the values counts:
+    rest is tested, and restarted if a lower point turns up. Only the order of the values counts:
     pick it for up to about 10 variables where the function is rough or has kinks.
 
     Attributes:

@@ -11,7 +11,6 @@ from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.minimization.derivative_free import sweep as sweeps
 from jaxopt_lite.minimization.derivative_free.iterate import Iterate, Sample, put
 from jaxopt_lite.minimization.derivative_free.iteration import DerivativeFree, Move
-from jaxopt_lite.minimization.derivative_free.problem import Sampled
 from jaxopt_lite.minimization.derivative_free.sweep import Sweep
 from jaxopt_lite.tracing.control import select
 
@@ -55,11 +54,8 @@ class Powell(DerivativeFree):
 
     name: ClassVar[str] = "powell"
 
+    max_iterations: ClassVar[int] = 2000  # sweeps
     modified: bool = True
-
-    def default_maxiter(self, problem: Sampled) -> int:
-        """Allow 2,000 sweeps."""
-        return 2000
 
     def begin(self, iterate: Iterate, frame: Array) -> Cycle:
         """Search along the rows of the frame."""

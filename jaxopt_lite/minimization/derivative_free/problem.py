@@ -8,12 +8,11 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.interface.result import Multipliers
 from jaxopt_lite.minimization.nonsmooth.kinked import Piecewise
 
 
 class Measured(NamedTuple):
-    """The value at the solution, and the gradient there as the last probes differenced it."""
+    """The value at the solution, and the gradient there as the last test differenced it."""
 
     value: Array
     gradient: Array
@@ -40,5 +39,4 @@ class Sampled(Piecewise):
             return fields
         at_lower, at_upper = request.box.binding(x, gradient) if request.box else (False, False)
         lower, upper = jnp.where(at_lower, gradient, 0), jnp.where(at_upper, -gradient, 0)
-        multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
-        return fields | {"violation": jnp.zeros((), x.dtype), "multipliers": multipliers}
+        return fields | self.bound_fields(lower, upper)

@@ -1,7 +1,7 @@
 """The test that stands between a search that has come to rest and `success`.
 
 A collapsed simplex, or a coordinate search in a narrow valley, rests at a point that is no
-minimum. It looks for a lower one by other means. It differences a quadratic model, makes
+minimum. The test looks for a lower one by other means. It differences a quadratic model, makes
 the model's directions conjugate, and searches along its Newton step. If the model's errors hide
 its least curvature, it repeats this along the new directions, which then follow the valley.
 """
@@ -58,8 +58,7 @@ class Probes(NamedTuple):
         model: What the last complete stencil says.
         ray: The search along that model's Newton step.
         rounds: How many models have been made since the last along the axes.
-        faces: How often a step has reached a new bound, and the termination test begun again on
-            that face.
+        faces: How often a step has reached a new bound, so that the test began again there.
         gradient: The slopes of the first model, which give the bounds' multipliers.
         level: Whether no variable changes the value on both sides of the origin.
         walled: Whether the function jumps, or is not finite, right beside it.

@@ -61,13 +61,11 @@ class ChambollePock(Method):
 
     name: ClassVar[str] = "chambolle-pock"
 
+    max_iterations: ClassVar[int] = 20_000  # convergence is sublinear
+
     def default_tol(self, dtype: Any) -> float:
         """Ask for what a sublinear method reaches in some thousand steps."""
         return max(1e-6, 100 * float(jnp.finfo(dtype).eps))
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for sublinear convergence."""
-        return 20_000
 
     def init(self, problem: Saddle) -> State:
         """Leave the products with `K` to the first step."""

@@ -11,7 +11,6 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.core.method import Progress
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.tolerances import precision
-from jaxopt_lite.interface.result import Multipliers
 from jaxopt_lite.interface.status import Status
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.nonsmooth.kinks import find_pieces
@@ -77,8 +76,7 @@ class Piecewise(Smooth):
             held, slope, _ = self._balance(solution.point, lax.stop_gradient(solution))
             pull = jnp.where(held, slope, 0)
         lower, upper = jnp.where(pull > 0, pull, 0), jnp.where(pull < 0, -pull, 0)
-        multipliers = Multipliers(None, None, self.unravel(lower), self.unravel(upper))
-        return fields | {"violation": jnp.zeros((), self.dtype), "multipliers": multipliers}
+        return fields | self.bound_fields(lower, upper)
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the conditions of `kinks`, and the distance from the active bounds."""

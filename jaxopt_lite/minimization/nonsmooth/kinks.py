@@ -104,8 +104,7 @@ def _survey(
     """Sample the gradient around `x`, and keep the differences that curvature does not explain.
 
     Also returns whether they explain a minimum beyond doubt, and the `floor` below which a change
-    of the gradient is negligible, which the survey at the whole `fraction` of the widest radius
-    sets.
+    of the gradient is negligible, which the survey at the widest radius sets.
     """
     held = room <= _AT_BOUND * radius
     radius = jnp.where(held, 0, jnp.minimum(radius, room / 2))

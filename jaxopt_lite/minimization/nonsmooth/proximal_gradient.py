@@ -100,6 +100,7 @@ class ProximalGradient(MinimizeMethod):
     """
 
     name: ClassVar[str] = "proximal-gradient"
+    max_iterations: ClassVar[int] = 10_000  # convergence is linear
     takes_bounds: ClassVar[bool] = True
     steps_per_iteration: ClassVar[int] = 20
 
@@ -131,10 +132,6 @@ class ProximalGradient(MinimizeMethod):
     def default_tol(self, dtype: Any) -> float:
         """Leave two digits for the conditioning, which turns a backward error into one of `x`."""
         return super().default_tol(dtype) / 100
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for linear convergence."""
-        return 10_000
 
     def init(self, problem: Composite) -> State:
         """Make the start the first point to step from."""

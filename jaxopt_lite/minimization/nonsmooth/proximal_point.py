@@ -18,7 +18,7 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import select
 
 BLUR = 1e-6
-"""A fraction of `x` that exceeds the error of a solution across a kink, in float64."""
+"""A bound on a solution's error across a kink, as a fraction of `x`, in float64."""
 
 _MAX_VARIABLES = 500
 
@@ -76,6 +76,7 @@ class ProximalPoint(BundleMethod):
     """
 
     name: ClassVar[str] = "proximal-point"
+    max_iterations: ClassVar[int] = 10_000  # convergence is linear
     steps_per_iteration: ClassVar[int] = 100
 
     step_size: Any = field(default=None, compare=False)
@@ -89,10 +90,6 @@ class ProximalPoint(BundleMethod):
         if self.step_size is None:
             return None
         return length("step_size", self.step_size).tree.astype(request.dtype)
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for linear convergence."""
-        return 10_000
 
     def init(self, problem: Kinked) -> State:
         """Make the start the first trial."""

@@ -15,7 +15,7 @@ from jaxopt_lite.minimization.nonsmooth.bundle import Bundle, Forecast, plane_er
 from jaxopt_lite.minimization.nonsmooth.kinked import Kinked
 from jaxopt_lite.minimization.nonsmooth.sizes import beside, local_sizes, runaway, start_size
 from jaxopt_lite.minimization.oracle import Point
-from jaxopt_lite.steps.bounds import free_variables
+from jaxopt_lite.steps.bounds import free_variables, projected_gradient
 from jaxopt_lite.tracing.control import all_finite, select
 
 _FIRST_MOVE = 0.5  # as a fraction of the start's size
@@ -186,17 +186,13 @@ def _adapted(
 
 
 def _steepness(problem: Kinked, point: Point) -> Array:
-    return stable_norm(
-        jnp.where(free_variables(problem.request.box, point.x, point.gradient), point.gradient, 0)
-    )
+    return stable_norm(projected_gradient(problem.request.box, point.x, point.gradient))
 
 
 def _noise(problem: Kinked, state: Descent, ridge: Array) -> Array:
     """Return the rounding error of a value near the centre."""
     center = _ridged(state.center, ridge)
-    slope = jnp.where(
-        free_variables(problem.request.box, center.x, center.gradient), center.gradient, 0
-    )
+    slope = projected_gradient(problem.request.box, center.x, center.gradient)
     terms = jnp.abs(state.center.value) + (center.value - state.center.value)
     return jnp.maximum(precision(terms) * (terms + jnp.abs(slope) @ jnp.abs(center.x)), state.noise)
 

@@ -19,7 +19,7 @@ from jaxopt_lite.minimization.nonsmooth.kinked import Kinked, KinkedMethod
 from jaxopt_lite.minimization.nonsmooth.sizes import beside, start_size
 from jaxopt_lite.minimization.oracle import Point
 from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.steps.bounds import free_variables
+from jaxopt_lite.steps.bounds import free_variables, projected_gradient
 from jaxopt_lite.tracing.control import all_finite, select
 from jaxopt_lite.tracing.program import Program, trace
 
@@ -131,6 +131,7 @@ class Subgradient(KinkedMethod):
     """
 
     name: ClassVar[str] = "subgradient"
+    max_iterations: ClassVar[int] = 100_000  # convergence is sublinear
     steps_per_iteration: ClassVar[int] = 20
 
     schedule: Callable[[Array], Any] | None = field(default=None, compare=False)
@@ -153,10 +154,6 @@ class Subgradient(KinkedMethod):
     def default_tol(self, dtype: Any) -> float:
         """Ask for what some thousand steps can reach: the work grows at least as `1 / tol`."""
         return 1e-3
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for sublinear convergence."""
-        return 100_000
 
     def init(self, problem: Kinked) -> State:
         """Make the start the first point to evaluate."""
@@ -249,9 +246,7 @@ class Subgradient(KinkedMethod):
 
 def _project(request: Request, point: Point, length: Array) -> tuple[Array, Mixture, Array]:
     """Return the end of a step, its direction, and whether the subgradient leaves none."""
-    norm = stable_norm(
-        jnp.where(free_variables(request.box, point.x, point.gradient), point.gradient, 0)
-    )
+    norm = stable_norm(projected_gradient(request.box, point.x, point.gradient))
     weight = safe_divide(1, norm, 1)
     aim = point.x - length * (weight * point.gradient)
     place = request.project(aim)

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxopt_lite.interface.inputs import require_callable, require_choice
 from jaxopt_lite.interface.layout import Layout, ravel
+from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.minimization.oracle import Operator
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.minimization.smooth.iterate import Iterate
@@ -27,7 +27,7 @@ _MAX_FORCING = 0.5
 class HessianFree(SmoothMethod):
     """A method that solves for Newton's step by conjugate gradients, and only roughly.
 
-    Its memory is the norm of the first gradient, which is the unit of the forcing term.
+    Its model is the norm of the first gradient, which is the unit of the forcing term.
     """
 
     always_matrix_free: ClassVar[bool] = True

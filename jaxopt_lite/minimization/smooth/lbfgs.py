@@ -103,7 +103,7 @@ class LBFGS(Descent):
 @register("minimize")
 @dataclass(frozen=True, kw_only=True)
 class LBFGSB(LBFGS):
-    """Limited-model BFGS within bounds: `"l-bfgs-b"`.
+    """Limited-memory BFGS within bounds: `"l-bfgs-b"`.
 
     A gradient step picks the variables that go to their bounds. The others take a quasi-Newton
     step in their subspace, and the search follows its projection into the box, so one iteration

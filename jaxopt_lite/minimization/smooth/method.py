@@ -47,6 +47,7 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
     """
 
     steps_per_iteration: ClassVar[int] = 40
+    max_iterations: ClassVar[int] = 10_000  # convergence may be linear
     holds_hessian: ClassVar[bool] = False
     max_restarts: ClassVar[int] = 2
 
@@ -66,10 +67,6 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
         """Allow for rounding only at a stall: the test may cost many products."""
         return Limits(self.patience(nit), self.patience(nit), self.max_restarts)
 
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for linear convergence."""
-        return 10_000
-
     def init(self, problem: Smooth) -> State:
         """Make the start the first trial point."""
         x = problem.request.start
@@ -79,15 +76,15 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
             scaling=Record.blank(x),
             model=self.first_model(problem),
             step=Step(x, self.first_control(problem), jnp.asarray(False)),
-            test=Findings(Probe.blank(x), None if self.holds_hessian else Estimate.blank(x)),
+            memory=Findings(Probe.blank(x), None if self.holds_hessian else Estimate.blank(x)),
             progress=Monitor.start(x),
         )
 
     def evaluate(self, problem: Smooth, state: State) -> Trial:
         """Evaluate the objective and its derivatives at the method's point, or at a probe."""
-        request, origin, probe = problem.request, state.point, state.test.probe
+        request, origin, probe = problem.request, state.point, state.memory.probe
         restart = state.progress.restarts.due
-        imposed = restart | state.test.pending
+        imposed = restart | state.memory.pending
         place = request.project(origin.x + jnp.where(probe.kind != Kind.NONE.value, probe.step, 0))
         point = evaluate(request, jnp.where(imposed, place, state.step.x), self.holds_hessian)
         finite = all_finite(point[:3])
@@ -116,7 +113,7 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
     def test(self, iterate: Iterate, state: State, stall: Stall, tol: Array) -> Termination:
         """Apply the test of `termination`, and then any of the `probes`."""
         live, iterate = iterate.point, lax.stop_gradient(iterate)
-        (probe, estimate), monitor, request = state.test, state.progress, iterate.problem.request
+        (probe, estimate), monitor, request = state.memory, state.progress, iterate.problem.request
         verifying = probe.verifies & iterate.move.waiting
         if estimate is None:
             newton = exact_newton_step(iterate, stall.settled)

@@ -64,6 +64,8 @@ class TrustExact(TrustNewton):
 
     name: ClassVar[str] = "trust-exact"
 
+    max_iterations: ClassVar[int] = 3000  # a long curved valley
+
     def subproblem(self, problem: Smooth, hessian: Array, gradient: Array, radius: Array) -> Array:
         """Solve it exactly."""
         return exact_step(hessian, gradient, radius, problem.is_unrolled)
@@ -75,10 +77,6 @@ class TrustExact(TrustNewton):
     def default_tol(self, dtype: Any) -> float:
         """Ask for more than half the digits, which costs at most one more step."""
         return float(jnp.finfo(dtype).eps) ** (2 / 3)
-
-    def default_maxiter(self, problem: Any) -> int:
-        """Allow for a long curved valley."""
-        return 3000
 
 
 @register("minimize")

@@ -13,8 +13,8 @@ from jax import Array
 from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.interface.settings import require_between
 from jaxopt_lite.linalg.cholesky import restricted
+from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.minimization.oracle import Operator
 from jaxopt_lite.minimization.problem import Smooth
 from jaxopt_lite.minimization.smooth.iterate import Iterate
 from jaxopt_lite.minimization.smooth.method import SmoothMethod

@@ -42,9 +42,9 @@ def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Term:
 
     def gap(x: Array, slope: Array, a: Array, b: Array) -> Array:
         # Two parts that are each zero or more, so that no large numbers cancel.
-        fraction = jnp.clip(slope, -a, a)
-        rest = b * x - (slope - fraction)
-        return a * jnp.abs(x) - fraction * x + safe_divide(rest**2, 2 * b, jnp.inf)
+        clipped = jnp.clip(slope, -a, a)
+        rest = b * x - (slope - clipped)
+        return a * jnp.abs(x) - clipped * x + safe_divide(rest**2, 2 * b, jnp.inf)
 
     return Term(
         lambda x: total(lambda x, a, b: a * jnp.abs(x) + b * x**2 / 2, x, *both(x)),
