@@ -7,16 +7,19 @@ import jaxopt_lite as jl
 
 _TITLES = {
     "fitting": "Fitting",
-    "unconstrained": "Smooth minimization",
-    "linesearch": "Line searches",
+    "minimization": "Smooth minimization",
+    "smooth": "Smooth minimization",
+    "steps": "Line searches",
     "constrained": "Nonlinear constraints",
     "nonsmooth": "Nonsmooth minimization",
     "derivative_free": "Without derivatives",
     "global_search": "Global minimization",
     "scalar": "One variable",
     "roots": "Equations",
+    "optimal_control": "Nonlinear constraints",
     "convex": "Convex programs",
     "discrete": "Integer programs",
+    "interface": "Results and batches",
     "core": "Results and batches",
     "backends": "Results and batches",
 }
@@ -32,7 +35,8 @@ def on_page_markdown(markdown, page, **_):
         if inspect.ismodule(value):
             modules[f"`jl.{name}`"] = [getattr(value, member) for member in value.__all__]
         else:
-            families[_TITLES[value.__module__.split(".")[1]]].append(value)
+            folder = [part for part in value.__module__.split(".")[:-1] if part in _TITLES][-1]
+            families[_TITLES[folder]].append(value)
     sections = {title: families[title] for title in _TITLES.values()} | modules
     for title, values in sections.items():
         markdown += f"\n\n## {title}\n\n" + "\n".join(

@@ -14,8 +14,8 @@ from jaxopt_lite.steps.bounds import Bounded, step_within_bounds
 from jaxopt_lite.steps.scaling import column_scale, typical_size
 from jaxopt_lite.steps.trust_region import gain_ratio
 
-FAITHFUL = 0.75
-"""Below this gain ratio, a step has met curvature that the linear model lacks."""
+# Below this gain ratio, a step has met curvature that the linear model lacks.
+_FAITHFUL = 0.75
 
 # A step that promises over `_LONG` of the cost is refused if a column of `J / |r|` falls below
 # `_COLLAPSE` of its norm: from a plateau, as of a huge decay rate, no step returns.
@@ -60,7 +60,7 @@ def next_scale(
     # A variable that overshot its minimum has curvature that the Jacobian does not show.
     # Doubling its scale holds it back without damping all the others.
     overshot = (origin.cosines * move.trial.point.cosines < 0) & ~(move.trial.imposed | provisional)
-    overshot &= (ratio < FAITHFUL) & (predicted < _LONG)
+    overshot &= (ratio < _FAITHFUL) & (predicted < _LONG)
     scale = column_scale(
         jnp.where(overshot, 2, 1) * scale, point.columns, move.accepted & ~overshot, move.restart
     )

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.core.step import Step, Trial
-from jaxopt_lite.fitting.iterate import FAITHFUL, Iterate
+from jaxopt_lite.fitting.iterate import Iterate
 from jaxopt_lite.fitting.method import FittingMethod, fits_densely
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.inputs import require_choice
@@ -20,7 +20,7 @@ from jaxopt_lite.tracing.control import select
 # Past this many variables, factoring costs more than conjugate gradients usually do.
 _MATRIX_FREE_FROM = 500
 
-_POOR = 0.25  # a gain ratio
+_POOR = 0.25  # the gain ratio below which a step is shortened, or corrected
 
 # A fit that has taken so many iterations is following a curved valley.
 _ACCELERATE_FROM, _MAX_CORRECTIONS = 30, 3
@@ -119,8 +119,7 @@ class LevenbergMarquardt(FittingMethod):
             mu=jnp.clip(mu, info.eps**4, info.max**0.4),
             nu=jnp.where(success, 2, jnp.minimum(2 * control.nu, 1024)),
         )
-        # Even a step that gains is corrected: only a faithful one lets the damping fall.
-        correcting = (control.corrections > 0) & trial.finite & (rho < FAITHFUL)
+        correcting = (control.corrections > 0) & trial.finite & (rho < _POOR)
         control = select(correcting, control, adapted)._replace(correcting=correcting)
         return success & ~correcting, control
 

@@ -59,6 +59,11 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
         """Return the blank model. Only an accepted step or a restart may change a large one."""
         return None
 
+    @property
+    def seeks_minimum(self) -> bool:
+        """Whether a stationary point has to be a minimum. Pure Newton steps find any."""
+        return True
+
     def patience(self, nit: Array) -> Array | int:
         """Return how many idle iterations make a stall. A slow solve has longer lulls."""
         return 10 + nit // 10
@@ -127,7 +132,7 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
             is_idle = estimate.products == 0
         error = jnp.where(verifying, monitor.optimality, error)
         passed = (error <= tol) & ~verifying
-        probe = probe.after(iterate, d, passed, is_idle & ~stall.stalled, tol)
+        probe = probe.after(iterate, d, passed & self.seeks_minimum, is_idle & ~stall.stalled, tol)
 
         # A gradient that vanishes beside the iterate too may only have underflowed.
         plateau = verifying & jnp.any(iterate.s != 0) & request.objective.code.may_underflow

@@ -74,6 +74,11 @@ class Newton(Descent):
                 "pass `line_search=FixedStep()` too, or `safeguard='gradient'`."
             )
 
+    @property
+    def seeks_minimum(self) -> bool:
+        """Only with a safeguard."""
+        return self.safeguard is not None
+
     def insists_on_descent(self) -> bool:
         """Go uphill only without a safeguard."""
         return self.safeguard is not None
