@@ -51,7 +51,7 @@ def _unbracketed_offset(iterate: Iterate, tol: Array) -> Array:
     """
     (origin, predicted, _), trial = iterate.move.trial.change, iterate.move.trial.point
     before, after = (end.projections(iterate.tested) for end in (origin, trial))
-    negligible = abs(predicted) <= tol**2 + ROUNDINGS * precision(tol)
+    negligible = abs(predicted) <= tol**2 + precision(tol)
     negligible &= abs(origin.reduction(trial)) <= origin.cost_noise
     bracketed = negligible & (before * after < 0)
     rest = norm(jnp.where(bracketed, 0, jnp.where(iterate.move.accepted, after, before)))
