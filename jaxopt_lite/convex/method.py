@@ -202,13 +202,14 @@ def _reviewed(
     form: RowForm, status: Array, best: Point, error: Array, frame: Frame, tol: Array
 ) -> tuple[Array, Point, Array, Frame]:
     """Apply the local test to a solve that would end, and refine a point that fails it."""
-    solved, error = error <= tol, jnp.where(error < jnp.inf, measure(form, best).optimality, error)
+    solved, refined = error <= tol, (frame.rounds > 0) & (error < jnp.inf)
+    error = when(refined, lambda: measure(form, best).optimality, error)
     strict, lenient = (jnp.maximum(error, local) for local in local_errors(form, best))
     # The full allowance for rounding counts once refinement has had its chance.
-    error = jnp.where((frame.rounds > 0) & solved, lenient, strict)
+    error = jnp.where(refined & solved, lenient, strict)
     refine = (error > tol) & (error < jnp.inf) & (frame.rounds < _MAX_REFINEMENTS)
     refine &= (frame.fallback > tol) & (solved | (frame.rounds == 0) | (error**2 < tol))
-    following = select(refine, frame.moved_to(form, best, lenient), frame)
+    following = when(refine, lambda: frame.moved_to(form, best, lenient), frame)
     best, error = select(frame.fallback < error, (frame.centre, frame.fallback), (best, error))
     status = first_status(
         (refine, RUNNING), (error <= tol, Status.CONVERGED), (True, Status.STALLED)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.scaling import largest_limit, power_of_two, solution_units
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
-from jaxopt_lite.tracing.control import select
+from jaxopt_lite.tracing.control import when
 
 
 class Frame(NamedTuple):
@@ -70,7 +70,10 @@ class Frame(NamedTuple):
 
     def outward(self, form: RowForm, point: Point) -> Point:
         """Convert a point from them. A variable on a bound stays exactly on it."""
-        on_limit = self.program(form).rows(point.x) >= self.b
-        x = form.onto_bounds(self.centre.x + self.length * point.x, on_limit)
-        z = jnp.where(form.equal, self.centre.z, 0) + self.force * point.z
-        return select(self.rounds > 0, Point(x, z), point)
+
+        def converted() -> Point:
+            on_limit = self.program(form).rows(point.x) >= self.b
+            x = form.onto_bounds(self.centre.x + self.length * point.x, on_limit)
+            return Point(x, jnp.where(form.equal, self.centre.z, 0) + self.force * point.z)
+
+        return when(self.rounds > 0, converted, point)

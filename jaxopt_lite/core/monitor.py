@@ -28,8 +28,8 @@ class Indicators(NamedTuple):
         factor: By which the residual has to fall. Rounding sets many small records by chance.
     """
 
-    merit: Array
-    noise: Array
+    merit: Array | float
+    noise: Array | float
     residual: Array
     counts: Array
     advanced: Array | bool = False

@@ -49,6 +49,7 @@ class DualAscent(SequentialMethod):
     """
 
     name: ClassVar[str] = "dual-ascent"
+    max_idle: ClassVar[int] = 40
     max_iterations: ClassVar[int] = 1000  # convergence is linear
 
     step_size: float | None = None

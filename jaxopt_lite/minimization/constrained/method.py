@@ -177,7 +177,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
         infeasible = ~recovery.was_feasible & (iterate.lenient.feasibility > jnp.sqrt(tol))
         ending = first_status(
             (adrift & (errors.worst <= tol), Status.STALLED),
-            (iterate.is_feasible & _runs_away(iterate), Status.UNBOUNDED),
+            (iterate.is_feasible & _runs_away(iterate, recovery.first_value), Status.UNBOUNDED),
             (hopeless & infeasible, Status.INFEASIBLE),
             (stuck & (not self.recovers), Status.STALLED),
         )
@@ -210,9 +210,9 @@ def _is_no_worse(new: Candidate, old: Candidate, scales: Scales) -> Array:
     return new.value - old.value + penalty * violation <= scales.noise
 
 
-def _runs_away(iterate: Iterate) -> Array:
+def _runs_away(iterate: Iterate, first_value: Array) -> Array:
     """Say whether the objective is still falling beyond any size that a solution could have."""
     x, value, g = iterate.point.x, iterate.point.value, iterate.point.gradient
     far = RUNAWAY[x.dtype.itemsize] * jnp.max(jnp.abs(iterate.problem.request.start), initial=1)
     falling = (jnp.abs(x) > far) & (g * jnp.sign(x) < 0) & jnp.isinf(iterate.box.room(x, g))
-    return jnp.any(falling) | (value < LOWEST[x.dtype.itemsize])
+    return (jnp.any(falling) & (value < first_value)) | (value < LOWEST[x.dtype.itemsize])
