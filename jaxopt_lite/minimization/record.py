@@ -79,7 +79,7 @@ def compare(point: Point, trial: Point, finite: Array, record: Record, size: Arr
         noise = eps**0.5 * jnp.abs(point.value) + ROUNDINGS * eps * terms
         return jnp.all(jnp.abs(s) <= eps ** (1 / 3) * size) & (error <= noise)
 
-    noisy = when(error >= jnp.abs(curvature) / 4, is_noise, jnp.asarray(False))
+    noisy = when(error >= jnp.abs(curvature) / 2, is_noise, jnp.asarray(False))
     blurred = noisy | (error <= ROUNDINGS * eps * jnp.abs(point.value))
     actual = jnp.where(blurred, by_slopes, by_values)
     return Change(s, y, jnp.where(finite, actual, jnp.inf), linear)

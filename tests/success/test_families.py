@@ -18,3 +18,10 @@ def test_success_is_true_and_comes_wherever_the_dtype_resolves_the_problem(famil
     assert not np.any(result.success & wrong), np.flatnonzero(result.success & wrong)
     assert np.mean(resolvable) > 0.4
     assert np.mean(result.success[resolvable]) >= FAMILIES[family]
+
+
+@pytest.mark.parametrize("method", ["l-bfgs", "bfgs"])
+def test_success_is_true_without_a_hessian(method, dtype):
+    result, wrong, resolvable = smooth.trials(dtype.name, method)
+    assert not np.any(result.success & wrong), np.flatnonzero(result.success & wrong)
+    assert np.mean(result.success[resolvable]) >= 0.985

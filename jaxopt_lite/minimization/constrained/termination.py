@@ -154,4 +154,5 @@ def is_adrift(iterate: Iterate, first_value: Array, tol: Array) -> Array:
 
 
 def _fraction(part: Array, rest: Array) -> Array:
-    return safe_divide(part, part + rest)
+    """Return `part / (part + rest)`. A scale that has overflowed excuses nothing."""
+    return safe_divide(part, part + jnp.where(jnp.isfinite(rest), rest, 0))

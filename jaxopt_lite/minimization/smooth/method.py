@@ -122,17 +122,15 @@ class SmoothMethod(IterativeMethod, MinimizeMethod):
         verifying = probe.verifies & iterate.move.waiting
         if estimate is None:
             newton = exact_newton_step(iterate, stall.settled)
-            error, d, is_idle = (
-                optimality(iterate, newton, stall.settled, tol),
-                newton.flattest,
-                True,
-            )
+            error, is_idle = optimality(iterate, newton, stall.settled, tol), jnp.asarray(True)
+            flattest = newton.flattest
         else:
-            estimate, error, d = estimate.advance(iterate, ~verifying, stall.settled, tol)
+            estimate, error, flattest = estimate.advance(iterate, ~verifying, stall.settled, tol)
             is_idle = estimate.products == 0
         error = jnp.where(verifying, monitor.optimality, error)
         passed = (error <= tol) & ~verifying
-        probe = probe.after(iterate, d, passed & self.seeks_minimum, is_idle & ~stall.stalled, tol)
+        doubted = passed & self.seeks_minimum
+        probe = probe.after(iterate, flattest, doubted, is_idle & ~stall.stalled, tol)
 
         # A gradient that vanishes beside the iterate too may only have underflowed.
         plateau = verifying & jnp.any(iterate.s != 0) & request.objective.code.may_underflow

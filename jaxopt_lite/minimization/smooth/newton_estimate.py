@@ -35,13 +35,12 @@ class _Solve(NamedTuple):
     residual: Array
     direction: Array
     noise: Array  # the rounding error of the gradient
+    in_noise: Array  # whether the residual has fallen to that, so that only `flattest` goes on
 
     @classmethod
     def blank(cls, x: Array) -> "_Solve":
-        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return cls(
-            NewtonStep(zeros, zero, zeros, zero, zeros, jnp.asarray(True)), zeros, zeros, zeros
-        )
+        zeros, zero, yes = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.asarray(True)
+        return cls(NewtonStep(zeros, zero, zeros, zero, zeros, yes), zeros, zeros, zeros, ~yes)
 
 
 class _Finding(NamedTuple):
@@ -79,7 +78,7 @@ class Estimate(NamedTuple):
     ) -> tuple["Estimate", Array, Array]:
         """Begin an estimate if one is `wanted` and due, and go on with any that is running.
 
-        Returns the state, the optimality so far, and Newton's step.
+        Returns the state, the optimality so far, and the flattest direction.
         """
         moved = iterate.move.moved
         guess = jnp.where(iterate.move.restart, 1, jnp.where(moved, _guess(iterate), self.guess))
@@ -98,23 +97,23 @@ class Estimate(NamedTuple):
         def finish() -> _Finding:
             start = before._replace(solve=_Solve.blank(iterate.gradient))
             found = while_loop(lambda found: running & ~found.done, multiply, start)
-            return found._replace(solve=found.solve.newton.d)
+            return found._replace(solve=found.solve.newton.flattest)
 
         if self.solve is None:
             before = _Finding(iterate.gradient, self.products, expected, jnp.asarray(False))
-            d, products, measured, done = when(running, finish, before)
+            flattest, products, measured, done = when(running, finish, before)
             solve = None
         else:
             before = _Finding(self.solve, self.products, expected, jnp.asarray(False))
             solve, products, measured, done = when(running, lambda: multiply(before), before)
-            d = solve.newton.d
+            flattest = solve.newton.flattest
         wait = jnp.clip(measured, _WAIT[0] * tol, _WAIT[1] * tol)
         failed = done & (measured > tol) & ~settled
         caution = jnp.where(failed, safe_divide(wait, guess, 1), self.caution)
         state = Estimate(guess, caution, jnp.where(running & ~done, products, 0), solve)
         # A guess alone never passes.
         unproven = jnp.maximum(expected, 2 * tol + jnp.finfo(tol.dtype).tiny)
-        return state, jnp.where(stationary, 0, jnp.where(done, measured, unproven)), d
+        return state, jnp.where(stationary, 0, jnp.where(done, measured, unproven)), flattest
 
 
 def _guess(iterate: Iterate) -> Array:
@@ -141,10 +140,11 @@ def _refine(
     )
     newton = _Solve.blank(x).newton._replace(diagonal=diagonal, travelled=travelled)
     noise = SUM_ROUNDINGS * precision(x) * jnp.abs(image)
-    begun = _Solve(newton, g, -safe_divide(g, diagonal), noise)
+    begun = _Solve(newton, g, -safe_divide(g, diagonal), noise, jnp.asarray(False))
 
-    solve = select(products < _PROBES, begun, _iterate(solve, image))
-    negligible = precision(x) ** 0.75 * jnp.abs(g) + jnp.where(settled, solve.noise, 0)
+    solve, negligible = _iterate(solve, image), precision(x) ** 0.75 * jnp.abs(g)
+    in_noise = settled & jnp.all(jnp.abs(solve.residual) <= negligible + solve.noise)
+    solve = select(products < _PROBES, begun, solve._replace(in_noise=solve.in_noise | in_noise))
     solved = jnp.all(jnp.abs(solve.residual) <= negligible)
     spent = products + 1 >= _PROBES + min(2 * len(x), _MAX_ITERATIONS)
     return solve, (products >= _PROBES) & (solved | spent)
@@ -152,15 +152,20 @@ def _refine(
 
 def _iterate(solve: _Solve, image: Array) -> _Solve:
     """Take a step of conjugate gradients. They pass through negative curvature."""
-    newton, residual, direction, _ = solve
+    newton, residual, direction, _, in_noise = solve
     before, curvature = residual @ safe_divide(residual, newton.diagonal), direction @ image
     length = jnp.where(before == 0, 0, before / curvature)  # infinite along a straight slope
     residual = residual + length * image
     steepest = -safe_divide(residual, newton.diagonal)
-    newton = newton._replace(
+    improved = newton._replace(
         d=newton.d + length * direction,
         decrement=newton.decrement + jnp.abs(length) * before,
         convex=newton.convex & (length >= 0),
     )
+    # Of the directions scaled to unit curvature, the flattest is the longest.
+    unit = direction * safe_divide(1, jnp.sqrt(jnp.abs(curvature)))
+    flatter = newton.diagonal @ unit**2 > newton.diagonal @ newton.flattest**2
+    flattest = jnp.where(flatter, unit, newton.flattest)
+    newton = select(in_noise, newton, improved)._replace(flattest=flattest)
     direction = steepest - safe_divide(residual @ steepest, before) * direction
     return solve._replace(newton=newton, residual=residual, direction=direction)
