@@ -28,8 +28,8 @@ class Indicators(NamedTuple):
         factor: By which the residual has to fall. Rounding sets many small records by chance.
     """
 
-    merit: Array | float
-    noise: Array | float
+    merit: Array
+    noise: Array
     residual: Array
     counts: Array
     advanced: Array | bool = False

@@ -49,7 +49,7 @@ class DualAscent(SequentialMethod):
     """
 
     name: ClassVar[str] = "dual-ascent"
-    max_idle: ClassVar[int] = 40
+    max_idle: ClassVar[int] = 40  # after an overshoot, the step takes that long to grow back
     max_iterations: ClassVar[int] = 1000  # convergence is linear
 
     step_size: float | None = None

@@ -42,6 +42,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
     takes_bounds: ClassVar[bool] = True
     takes_constraints: ClassVar[bool] = True
     steps_per_iteration: ClassVar[int] = 8
+    max_idle: ClassVar[int] = 10  # so many idle iterations in a row call for recovery
 
     @abstractmethod
     def first_control(self, iterate: Iterate) -> Any:
@@ -167,7 +168,9 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
             before.restoring, stepped, self.ends_iteration(iterate, state.step.control)
         )
         stuck = state.step.stuck | ~all_finite(state.step.x)
-        recovery, stuck, hopeless = before.after(iterate, stuck, complete, self.entry)
+        recovery, stuck, hopeless = before.after(
+            iterate, stuck, complete, self.entry, self.max_idle
+        )
 
         halted = (stuck | stall.settled) & (iterate.lenient.worst <= tol)
         errors = select(halted, iterate.lenient, iterate.errors)

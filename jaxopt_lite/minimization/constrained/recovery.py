@@ -14,9 +14,9 @@ from jaxopt_lite.tracing.control import all_finite, select, when
 _MAX_RESTARTS = 2  # from a feasible point
 _MAX_ATTEMPTS = 30  # restarts and restorations in all
 
-# A method is stuck after so many iterations in a row that each move `x` by no more than rounding,
-# or change the violation by less than this fraction.
-_MAX_IDLE, _LEAST_CHANGE = 10, 0.01
+# An iteration is idle if it moves `x` by no more than rounding, or changes the violation by less
+# than this fraction.
+_LEAST_CHANGE = 0.01
 
 
 class Recovery(NamedTuple):
@@ -69,7 +69,12 @@ class Recovery(NamedTuple):
         return (self.restarts > _MAX_RESTARTS) | (self.attempts > _MAX_ATTEMPTS)
 
     def after(
-        self, iterate: Iterate, stuck: Array, complete: Array, entry: Callable[..., Array]
+        self,
+        iterate: Iterate,
+        stuck: Array,
+        complete: Array,
+        entry: Callable[..., Array],
+        max_idle: int,
     ) -> tuple["Recovery", Array, Array]:
         """Return the next state, whether the method is stuck, and whether restoration failed."""
         infeasibility = iterate.infeasibility(iterate.point.constraints)
@@ -77,7 +82,7 @@ class Recovery(NamedTuple):
         still = iterate.is_negligible(iterate.point.x - iterate.last.origin.point.x)
         is_idle = still | (jammed & (iterate.errors.feasibility > iterate.tol))
         idle = jnp.where(self.fresh | (complete & ~is_idle), 0, self.idle + complete)
-        stuck = (stuck | (idle >= _MAX_IDLE)) & ~self.restoring
+        stuck = (stuck | (idle >= max_idle)) & ~self.restoring
         at_start = self.fresh & (self.attempts == 0)
         counted = self._replace(
             attempts=self.attempts + stuck,

@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.monitor import Indicators, Patience
 from jaxopt_lite.core.step import Step, Trial
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS
 from jaxopt_lite.linalg.probing import evened
@@ -62,7 +61,6 @@ class Sequence(NamedTuple):
         trials: The trials in this minimization.
         flat: Its steps that promised no more than rounding.
         ceiling: The largest infeasibility to accept.
-        patience: The iterations since the infeasibility last fell.
     """
 
     stage: Stage
@@ -71,7 +69,6 @@ class Sequence(NamedTuple):
     trials: Array
     flat: Array
     ceiling: Array
-    patience: Patience
 
 
 def quadratic_slope(problem: Constrained, y: Array, weights: Array, rows: Array) -> Array:
@@ -90,13 +87,8 @@ def quadratic_change(
 
 @dataclass(frozen=True)
 class SequentialMethod(ConstrainedMethod):
-    """A sequence of minimizations. Unless overridden, `psi` is the augmented Lagrangian's.
+    """A sequence of minimizations. Unless overridden, `psi` is the augmented Lagrangian's."""
 
-    Attributes:
-        max_idle: After so many iterations without a lower violation, restoration takes over.
-    """
-
-    max_idle: ClassVar[int] = 6
     steps_per_iteration: ClassVar[int] = _MAX_INNER + 1
     max_iterations: ClassVar[int] = 300  # steps of restoration count too
 
@@ -138,7 +130,7 @@ class SequentialMethod(ConstrainedMethod):
         ceiling = _CEILING * jnp.maximum(iterate.infeasibility(point.constraints), len(zeros))
         search = Search.start(one.dtype)
         count = search.failures
-        return Sequence(stage, search, zeros, count, count, ceiling, Patience.start(one.dtype))
+        return Sequence(stage, search, zeros, count, count, ceiling)
 
     def multipliers_at(
         self, iterate: Iterate, control: Sequence, y: Array, constraints: Array
@@ -199,9 +191,5 @@ class SequentialMethod(ConstrainedMethod):
 
         noise = SUM_ROUNDINGS * stiffness * iterate.scaling.row_noise
         trials, flat = jnp.where(done, 0, control.trials + 1), jnp.where(done, 0, flat)
-        infeasibility, feasible = iterate.infeasibility(rows), errors.feasibility <= iterate.tol
-        patience = control.patience.after(Indicators(jnp.inf, 0, infeasibility, done))
-        patience = select(feasible, Patience.start(rows.dtype), patience)
-        patience = select(done, patience, control.patience)
-        sequence = Sequence(stage, search, noise, trials, flat, control.ceiling, patience)
-        return Step((x, y), sequence, stuck=patience.idle >= self.max_idle)
+        sequence = Sequence(stage, search, noise, trials, flat, control.ceiling)
+        return Step((x, y), sequence, stuck=jnp.asarray(False))
