@@ -121,14 +121,15 @@ def local_errors(form: RowForm, point: Point) -> tuple[Array, Array]:
     """Return the errors beyond rounding, beside sizes that do not depend on the origin.
 
     Those are the distance to the nearest row that is slack, and the change of the gradient over
-    that distance. The first error allows for one rounding of the terms, and the second for a sum's.
+    that distance or, in a linear program, the largest multiplier of an inequality. The first error
+    allows for one rounding of the terms, and the second for a sum's.
     """
     form, (x, z) = lax.stop_gradient((form, point))
     eps, slack, pushes = precision(x), form.b - form.rows(x), jnp.where(form.unequal, z, 0)
     rows, columns = jnp.abs(form.b) + row_terms(form, x), jnp.abs(form.q) + column_terms(form, z)
     is_slack = form.unequal & (slack > jnp.maximum(z, ROUNDING * eps * rows))
     length = jnp.min(jnp.where(is_slack, slack, jnp.inf), initial=jnp.inf)
-    length, force = jnp.where(jnp.any(is_slack), length, 0), jnp.zeros((), x.dtype)
+    length, force = jnp.where(jnp.any(is_slack), length, 0), peak(pushes)
     if form.P is not None:
         columns = _credible(form, x, columns + times(jnp.abs(form.P), jnp.abs(x)))
         force = length * jnp.diagonal(form.P).max()

@@ -9,7 +9,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 CHOSEN = {
     ("netlib", "interior-point"): ["agg", "capri", "pilot4", "vtpbase", "ex72a", "itest6"],
-    ("netlib", "simplex"): ["bore3d", "bgprtr"],
+    ("netlib", "simplex"): ["bore3d", "bgprtr", "scsd1"],
     ("maros_meszaros", "interior-point"): ["KSIP", "QFORPLAN", "QPCBOEI2", "QSCORPIO"],
     ("sdplib", "interior-point"): ["control1", "infd1", "qap5"],
 }

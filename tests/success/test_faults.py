@@ -126,3 +126,26 @@ def test_derivatives_have_the_right_active_set_at_an_offset(offset):
     along_circle = (np.eye(2) - units[:, :, None] * units[:, None, :]) / radii
     assert np.all(success)
     assert_allclose(found, np.where(radii > 1, along_circle, np.eye(2)), atol=0.02)
+
+
+def test_terms_that_overflow_excuse_no_residual():
+    def solve(far):
+        start = jnp.stack([far, far])
+        return jl.minimize(lambda x: x[0] ** 4 + x[1], start, eq=lambda x: x[0] - x[1], maxiter=1)
+
+    results = jax.vmap(solve)(np.linspace(2e9, 4e9, 9, dtype=np.float32))
+    assert not np.any(results.success)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "l-bfgs", "cg"])
+def test_a_steep_wall_far_from_the_origin_is_not_taken_for_noise(method):
+    centre = np.array([2e4, -5e4, -6e4], np.float32)
+
+    def fun(x):
+        u = x - centre
+        return (u[0] + u[1]) ** 4 + jnp.sum(u**2) / 10 - 2e4
+
+    starts = centre + np.random.default_rng(0).uniform(-0.3, 0.3, (200, 3)).astype(np.float32)
+    results = jax.vmap(lambda x0: jl.minimize(fun, x0, method=method))(starts)
+    assert np.mean(results.success) > 0.95
+    assert np.abs(np.asarray(results.x) - centre)[results.success].max() < 0.05

@@ -17,7 +17,8 @@ from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.tracing.control import while_loop
 
 _QP_ITERATIONS = 60
-_QP_DIGITS = 0.7  # the fraction asked for: the penalties cost two, and the outer test needs half
+# The fraction asked for. The QP's units are |x| and the penalties, which may dwarf the last steps.
+_QP_DIGITS = 0.9
 
 # The penalty parameter of a row, in the objective's scale and as a multiple of the multipliers.
 _PENALTY, _MARGIN = 100.0, 10.0
