@@ -24,7 +24,7 @@ from jaxopt_lite.backends.native.machine import Processor, link, object_code, ta
 
 _TARGET = "jaxopt_lite_kernel"
 # The versions of XLA's C interface whose structures `runtime.ll` is known to match.
-_INTERFACES = frozenset({(0, 3), (0, 4), (0, 5)})
+_INTERFACES = frozenset({(0, 3), (0, 4), (0, 5), (0, 6)})
 _SLOTS = 4096
 _LOCK = threading.RLock()
 
