@@ -9,7 +9,7 @@ PACKAGE = Path(jaxopt_lite.__file__).parent
 
 # A folder may import from itself and from those before it.
 BASE = "tracing", "backends", "interface", "linalg", "core", "steps", "derivatives"
-SOLVERS = "fitting", "scalar", "roots", "convex", "minimization", "optimal_control"
+SOLVERS = "scalar", "roots", "convex", "minimization", "fitting", "optimal_control"
 OTHERS = "global_search", "multiobjective", "discrete", "diagnostics", "plot"
 ORDER = BASE + SOLVERS + OTHERS
 FAMILIES = "smooth", "constrained", "nonsmooth", "derivative_free"

@@ -1,5 +1,6 @@
 """A curve fit as a least-squares problem."""
 
+from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -10,12 +11,13 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.fitting.covariance import covariance
+from jaxopt_lite.fitting.covariance import Spread
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, poisson, robust_curvature
 from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.fitting.statistics import Misfit, Noise
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
 from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
@@ -24,17 +26,39 @@ from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class CurveFit(LeastSquares):
-    """Least squares whose `function` is a model, to be compared with `data`."""
+    """Least squares whose `function` is a model, to be compared with `data`.
+
+    It takes a pair: the corrections to `xdata` or `None`, and the parameters.
+
+    Attributes:
+        data: The measured values.
+        absolute_sigma: Whether their deviations are known.
+        delta: Those corrections.
+        given: For a curve of a global fit, the model's constants by name. The variables are then
+            a tuple of dicts.
+    """
 
     result_type: ClassVar[type[Result]] = FitResult
 
     data: Observations
     absolute_sigma: bool = field(metadata={"static": True})
+    delta: Any = None
+    given: dict[str, Any] | None = None
+
+    def argument(self, arguments: Any) -> Any:
+        """Add the constants to the variables."""
+        if self.given is None:
+            return self.delta, arguments
+        return self.delta, dict(ChainMap(*arguments, self.given))
+
+    def errors(self, values: Array) -> Array:
+        """Return by how much the model misses the data."""
+        return values - self.data.y
 
     def weigh(self, values: Array) -> tuple[Weighted, Callable[[Array], Array]]:
         """Compare the model's values with the data."""
         whiten = self.data.whiten
-        residuals = whiten(values - self.data.y)
+        residuals = whiten(self.errors(values))
         if self.loss != "poisson":
             return self._with_loss(residuals, whiten)
         weighted = poisson(residuals, whiten(values), self.data.y)
@@ -59,47 +83,75 @@ class CurveFit(LeastSquares):
         valid = super().is_valid() & self.data.is_valid()
         return valid & jnp.all(self.data.y >= 0) if self.loss == "poisson" else valid
 
-    def report(self, solution: Solution) -> dict[str, Any]:
-        """Return the parameters with their uncertainty, the residuals and the cost."""
-        x = solution.point
-        residuals = self.data.whiten(self.values_at(x) - self.data.y)
-        cov, stderr = (
-            self._uncertainty(solution, residuals)
-            if fits_densely(x.size, residuals.size)
-            else (None, None)
-        )
-        if jnp.iscomplexobj(self.function.output):
-            residuals = jax.lax.complex(*jnp.split(residuals, 2))
+    @property
+    def noise(self) -> Noise:
+        """Where the size of the noise comes from."""
+        if self.loss == "poisson":
+            return Noise.POISSON
+        return Noise.KNOWN if self.absolute_sigma else Noise.ESTIMATED
+
+    def report(self, solution: Solution, normals: Array | None = None) -> dict[str, Any]:
+        """Return the parameters with their uncertainty, the residuals and the statistics.
+
+        The rows of `normals` are the gradients of the active constraints.
+        """
+        x, free = solution.point, self.free_count
+        fields, misfit = self.summary(x)
+        cov = stderr = None
+        if fits_densely(x.size, self.data.y.size):
+            factor, columns = solution.cache or self.information(x)
+            if normals is None:
+                spread = Spread.of(factor, columns, self.box, misfit.scatter)
+            else:
+                spread, rank = Spread.along(normals, factor, columns, self.box)
+                free -= rank
+            cov, stderr = spread.covariance(misfit.deviation(free, self.noise))
+        elif normals is not None:
+            free -= jnp.sum(jnp.any(normals != 0, axis=1))
         return {
+            **fields,
+            **misfit.statistics(free, self.noise),
             "x": self.unravel(x),
-            "fun": residuals.reshape(self.function.output.shape),
-            "cost": self.cost(x),
             "cov": cov,
             "stderr": None if stderr is None else self.unravel(stderr),
+            "at_bound": self.unravel(self.at_bound(x)),
         }
 
-    def _uncertainty(self, solution: Solution, residuals: Array) -> tuple[Array, Array]:
-        x = solution.point
-        factor, columns = solution.cache or self._information(x)
-        misfit = stable_norm(residuals)
-        if self.loss in ROBUST:
-            misfit = self.unit * safe_sqrt(2 * self.relative_cost(x))
-        fixed = idle = None
-        if self.box is not None:
-            width = self.box.upper - self.box.lower
-            # A parameter that does nothing over its whole range is as good as unused.
-            fixed, idle = width == 0, columns * width < jnp.finfo(x.dtype).eps * misfit
-        if self.absolute_sigma or self.loss == "poisson":
-            return covariance(factor, columns, jnp.ones_like(misfit), fixed, idle)
-        freedom = self.data.count - x.size + (0 if fixed is None else jnp.sum(fixed))
-        deviation = misfit / jnp.sqrt(jnp.maximum(freedom, 1).astype(x.dtype))
-        return covariance(factor, columns, jnp.where(freedom > 0, deviation, jnp.inf), fixed, idle)
+    def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:
+        """Return the fields `fun` and `cost`, and the sums behind the statistics."""
+        residuals = self.data.whiten(self.errors(self.values_at(x)))
+        chi = scatter = stable_norm(residuals)
+        if self.loss != "linear":
+            scatter = self.unit * safe_sqrt(2 * self.relative_cost(x))
 
-    def _information(self, x: Array) -> tuple[Array, Array]:
+        def kept(values: Array) -> Array:
+            return values if self.data.kept is None else jnp.where(self.data.kept, values, 0)
+
+        parts = self.data.y.reshape(2 if jnp.iscomplexobj(self.function.output) else 1, -1)
+        points = jnp.asarray(self.data.count, jnp.int32)
+        means = jnp.sum(parts, axis=1) * len(parts) / jnp.maximum(points, 1).astype(x.dtype)
+        misfit = Misfit(
+            points=points,
+            chi=scatter if self.loss == "poisson" else chi,
+            scatter=scatter,
+            error=stable_norm(kept(self.predictions(x) - self.data.y)),
+            mean=means[0] if len(parts) == 1 else jax.lax.complex(*means),
+            spread=stable_norm(kept((parts - means[:, None]).ravel())),
+            sigma=stable_norm(self.data.deviations),
+        )
+        if len(parts) == 2:
+            residuals = jax.lax.complex(*jnp.split(residuals, 2))
+        return {"fun": residuals.reshape(self.function.output.shape), "cost": self.cost(x)}, misfit
+
+    def predictions(self, x: Array) -> Array:
+        """Return the model's values at the measured `xdata`."""
+        return self.values_at(x)
+
+    def information(self, x: Array) -> tuple[Array, Array]:
         """Return the normalised factor of the weighted Jacobian, and its column norms."""
         values, blocks = self.jacobian(x)
         rows = jax.vmap(self.data.whiten)(jnp.concatenate(blocks))
-        residuals = self.data.whiten(values - self.data.y)
+        residuals = self.data.whiten(self.errors(values))
         if self.loss == "poisson":  # Fisher's information
             rows *= jnp.where(values > 0, jax.lax.rsqrt(jnp.where(values > 0, values, 1)), 0)[None]
         elif self.loss in ROBUST:

@@ -22,6 +22,7 @@ from jaxopt_lite.interface.inputs import (
     require_choice,
     warn_if_unresolved,
 )
+from jaxopt_lite.linalg.norms import stable_norm
 
 _OMIT = "pass `nan_policy='omit'` to leave such points out"
 
@@ -52,6 +53,18 @@ class Observations:
         """Omit all but `points`. The `sigma` of independent points stays valid."""
         y = jnp.where(points | ~jnp.isfinite(self.y), self.y, 0)  # invalid data stay invalid
         return Observations(y, points, self.sigma, _size(y, self.sigma))
+
+    def resampled(self, y: Array) -> "Observations":
+        """Return other values at the same points."""
+        y = y if self.kept is None else jnp.where(self.kept, y, 0)
+        return Observations(y, self.kept, self.sigma, _size(y, self.sigma))
+
+    @property
+    def deviations(self) -> Array:
+        """The deviation of each point: 1 without `sigma`, and 0 where it is omitted."""
+        sigma = jnp.ones_like(self.y) if self.sigma is None else self.sigma
+        deviations = sigma if sigma.ndim == 1 else stable_norm(sigma)
+        return deviations if self.kept is None else jnp.where(self.kept, deviations, 0)
 
     def whiten(self, errors: Array) -> Array:
         """Return errors in units of `sigma`, with 0 for omitted points."""
@@ -119,6 +132,17 @@ def explaining_frames(xdata: Any) -> Iterator[None]:
             f"{error}\n`xdata` is a DataFrame, which reaches `model` as a matrix. To read its "
             "columns as `x['a']`, pass those that you need as a dict: `dict(frame[['a', 'b']])`."
         ) from error
+
+
+def check_counts(y: Any, sigma: Any) -> None:
+    """Refuse data that a Poisson likelihood does not describe."""
+    if sigma is not None:
+        raise ValueError("`sigma` cannot go with `loss='poisson'`, which sets the variance itself.")
+    if jnp.iscomplexobj(y):
+        raise TypeError("`loss='poisson'` needs counts, but `ydata` is complex.")
+    refuse_where(
+        y < 0, "`loss='poisson'` needs counts, but `ydata` is negative at {where}: fit raw counts."
+    )
 
 
 def _size(y: Any, sigma: Any) -> Any:

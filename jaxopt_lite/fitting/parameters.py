@@ -1,16 +1,20 @@
 """How a curve fit's parameters reach its model."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxopt_lite.interface.bounds import Box
-from jaxopt_lite.interface.inputs import namespace
-from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.interface import advice
+from jaxopt_lite.interface.bounds import Box, spread
+from jaxopt_lite.interface.inputs import is_traced, namespace
+from jaxopt_lite.interface.layout import Layout, ravel
 
 
 def argument_layout(layout: Layout) -> Layout:
@@ -28,51 +32,98 @@ def call(model: Callable[..., Any], xdata: Any, parameters: Any) -> Any:
     return model(xdata, *args, **keywords)
 
 
+def call_without_data(name: str, function: Callable[..., Any], parameters: Any) -> Any:
+    """Call `eq`, `leq` or another function that takes the parameters as the model does."""
+    if mismatch := _mismatch(function, parameters, leading=0):
+        raise TypeError(
+            f"The parameters are {_described(parameters)}, which `{name}{mismatch}. It takes "
+            "them all, as `model` does but without `xdata`; `**_` stands for unused keys."
+        )
+    args, keywords = _spread(parameters)
+    return function(*args, **keywords)
+
+
 def check_signature(model: Callable[..., Any], parameters: Any) -> None:
     """Refuse parameters that the model cannot take."""
-    args, keywords = _spread(parameters)
-    try:
-        signature = inspect.signature(model, follow_wrapped=False)
-    except ValueError:
-        return
-    try:
-        signature.bind(None, *args, **keywords)
-    except TypeError as error:
-        given = f"the keys {list(keywords)}" if keywords else f"{len(args)} entries"
+    if mismatch := _mismatch(model, parameters):
         raise TypeError(
-            f"`p0` has {given}, which `model{signature}` cannot take ({error}). It is called as "
+            f"`p0` has {_described(parameters)}, which `model{mismatch}. It is called as "
             "`model(xdata, *p0)`, or as `model(xdata, **p0)` for a dict. To give it all of "
             "`p0` as one argument, pass `{'name': p0}`, with the name of that argument."
-        ) from None
+        )
 
 
-def fixed_leaves(fixed: Any, parameters: Any) -> list[bool]:
-    """Say of each leaf of the parameters whether `fixed` names it."""
-    args, keywords = _spread(parameters)
-    names: list[Any] = [] if fixed is None else [fixed] if np.isscalar(fixed) else list(fixed)
-    known: list[Any] = list(keywords) or list(range(len(args)))
+def start_of(model: Callable[..., Any], xdata: Any, ydata: Any, p0: Any) -> Any:
+    """Return `p0`, with the model's own guess for all that it leaves out."""
+    if not hasattr(model, "guess"):
+        if p0 is None:
+            raise TypeError(f"The fit needs `p0`. {advice.for_missing('p0')}")
+        return p0
+    if p0 is not None and not (isinstance(p0, Mapping) and _mismatch(model, p0)):
+        return p0
+    guessed = lax.stop_gradient(model.guess(xdata, ydata))
+    return guessed if p0 is None else {**guessed, **p0}
+
+
+def fixed_mask(fixed: Any, layout: Layout, start: str = "p0") -> Any:
+    """Say of each entry of the flat vector whether `fixed` holds it."""
+    flags = jax.tree.leaves(fixed)
+    if flags and all(np.dtype(getattr(flag, "dtype", type(flag))).kind == "b" for flag in flags):
+        return ravel(spread("fixed", fixed, layout, False, start), bool)
+    arguments = argument_layout(layout)
+    args, keywords = _spread(arguments.treedef.unflatten(range(len(arguments.shapes))))
+    entries: dict[Any, Any] = dict(keywords.items() or enumerate(args))
     held = set()
+    names: list[Any] = [] if fixed is None else [fixed] if np.isscalar(fixed) else list(fixed)
     for name in names:
         is_position = isinstance(name, numbers.Integral) and not isinstance(name, bool)
         key = int(name) + len(args) * (int(name) < 0) if is_position else name
-        if isinstance(fixed, Mapping) or isinstance(name, bool | np.bool_) or key not in known:
+        if isinstance(fixed, Mapping) or isinstance(name, bool) or key not in list(entries):
             raise ValueError(
-                f"`fixed` must list keys or positions of `p0`, which are {known}, not {fixed!r}. "
-                "The values to hold come from `p0`."
+                f"`fixed` must list keys or positions of `{start}`, which are {list(entries)}, or "
+                f"be booleans shaped like it, not {fixed!r}. The values to hold come from "
+                f"`{start}`."
             )
-        held.add(key)
-    paths = [path for path, _ in jax.tree.leaves_with_path(parameters if keywords else list(args))]
-    return [(path[0].key if keywords else path[0].idx) in held for path in paths]
+        held.update(jax.tree.leaves(entries[key]))
+    sizes = [math.prod(shape) for shape in arguments.shapes]
+    return np.repeat([leaf in held for leaf in range(len(sizes))], sizes)
 
 
-def pin(box: Box | None, start: Any, layout: Layout, held: list[bool]) -> Box | None:
-    """Return the box with both bounds of the held leaves at the start."""
-    if not any(held):
+def with_constants(parameters: Any, initial: Any, held: Any) -> Any:
+    """Make each leaf that is wholly `held` a constant, so that nothing differentiates in it."""
+
+    def choose(free: Any, first: Any, flags: Any) -> Any:
+        return jnp.asarray(first) if not is_traced(flags) and flags.all() else free
+
+    return jax.tree.map(choose, parameters, initial, held)
+
+
+def pin(box: Box | None, start: Any, mask: Any) -> Box | None:
+    """Return the box with both bounds at the start where `mask` holds."""
+    if not is_traced(mask) and not mask.any():
         return box
-    mask = np.repeat(held, [int(np.prod(shape)) for shape in layout.shapes])
-    xp = namespace(box, start)
+    xp = namespace(box, start, mask)
     lower, upper = (-np.inf, np.inf) if box is None else box
     return Box(xp.where(mask, start, lower), xp.where(mask, start, upper))
+
+
+def _mismatch(function: Callable[..., Any], parameters: Any, leading: int = 1) -> str | None:
+    """Say why the function cannot take the parameters, after so many other arguments."""
+    args, keywords = _spread(parameters)
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:
+        return None
+    try:
+        signature.bind(*[None] * leading, *args, **keywords)
+    except TypeError as error:
+        return f"{signature}` cannot take ({error})"
+    return None
+
+
+def _described(parameters: Any) -> str:
+    args, keywords = _spread(parameters)
+    return f"the keys {list(keywords)}" if keywords else f"{len(args)} entries"
 
 
 def _spread(parameters: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:

@@ -22,7 +22,7 @@ from jaxopt_lite.linalg.gram_schmidt import UNROLLED, normalised_factor, regular
 from jaxopt_lite.linalg.linearized import generalized_inverse, solve_by_inverse, solve_symmetric
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.tracing.control import all_finite
-from jaxopt_lite.tracing.program import Program
+from jaxopt_lite.tracing.program import Program, is_inexact
 from jaxopt_lite.tracing.rounding import rounding_error
 
 # Up to so many leaves get a derivative each. The time to trace these grows as the square.
@@ -82,9 +82,26 @@ class LeastSquares(Problem):
         """Return the nearest point within the bounds."""
         return x if self.box is None else self.box.project(x)
 
+    @property
+    def free_count(self) -> Array:
+        """The number of variables that are not fixed."""
+        if self.box is None:
+            return jnp.asarray(self.layout.size, jnp.int32)
+        return jnp.sum(self.box.lower != self.box.upper, dtype=jnp.int32)
+
+    def at_bound(self, x: Array) -> Array:
+        """Mark the variables that are on a bound, and not fixed."""
+        if self.box is None:
+            return jnp.zeros(x.shape, bool)
+        return (x == self.box.lower) != (x == self.box.upper)
+
+    def argument(self, arguments: Any) -> Any:
+        """Return what `function` takes, given the variables."""
+        return arguments
+
     def values(self, arguments: Any) -> Array:
         """Return the function's values as one real vector."""
-        return as_real_vector(self.function(arguments), self.dtype)
+        return as_real_vector(self.function(self.argument(arguments)), self.dtype)
 
     def weigh(self, values: Array) -> tuple[Weighted, Callable[[Array], Array]]:
         """Return the cost's weighted residuals, and the map from a change of values to theirs."""
@@ -127,9 +144,17 @@ class LeastSquares(Problem):
 
     def rounding_error(self, x: Array) -> Array:
         """Bound the norm of the weighted residuals' error, from rounding `x` and the function."""
-        arguments, spacing = map(self.arguments.unravel, (x, precision(x) / 2 * jnp.abs(x)))
-        errors = as_real_vector(rounding_error(self.function, arguments, spacing), self.dtype)
-        return stable_norm(self.weigh(self.values(arguments))[1](errors))
+        return stable_norm(self.weigh(self.values_at(x))[1](self.value_errors(x)))
+
+    def value_errors(self, x: Array) -> Array:
+        """Bound the rounding error of each of `values`."""
+
+        def spacing(leaf: Array) -> Array | None:
+            return precision(x) / 2 * jnp.abs(leaf) if is_inexact(leaf) else None
+
+        argument = self.argument(self.arguments.unravel(x))
+        errors = rounding_error(self.function, argument, jax.tree.map(spacing, argument))
+        return as_real_vector(errors, self.dtype)
 
     def data_size(self, weighted: Weighted) -> Array | float:
         """Return the norm of what the residuals are differences from, where that is known."""

@@ -14,12 +14,11 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.method import Method
-from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.fitting.curve_fit import pose
 from jaxopt_lite.fitting.curve_problem import CurveFit
+from jaxopt_lite.fitting.request import pose
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.entry import entry_point
-from jaxopt_lite.interface.inputs import as_array, refuse_where
+from jaxopt_lite.interface.inputs import as_array, is_traced, refuse_where
 from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.interface.status import Status, has_solution
 from jaxopt_lite.tracing.control import fori_loop
@@ -102,18 +101,10 @@ def ransac(
     References:
         M. A. Fischler and R. C. Bolles, Random sample consensus, Commun. ACM 24, 1981.
     """
-    chosen = resolve("curve_fit", method, "lm")
-    problem, free, _ = pose(
-        model,
-        xdata,
-        ydata,
-        p0,
-        chosen,
-        lower=lower,
-        upper=upper,
-        nan_policy=nan_policy,
-        fixed=fixed,
-    )
+    options = {"lower": lower, "upper": upper, "nan_policy": nan_policy, "fixed": fixed}
+    request, held, _ = pose(model, xdata, ydata, p0, method=method, **options)
+    problem, chosen = request.problem, request.method
+    free = held.size if is_traced(held) else int(np.sum(~held))
     if jnp.iscomplexobj(problem.function.output):
         raise TypeError("`ydata` is complex: `ransac` takes real values, so stack the two parts.")
     threshold = as_array("threshold", threshold).astype(problem.dtype)
@@ -128,7 +119,7 @@ def ransac(
             f"`sample_size` is {size!r}: it must be a positive integer, and fewer than the "
             f"{points} points of `ydata`."
         )
-    trials = trial_count(inlier_share, confidence, size)
+    trials = trial_count(inlier_share, confidence, int(size))
     if trials * points > _MAX_WORK:
         raise ValueError(
             f"`inlier_share` and `confidence` call for {trials:,} trials on {points:,} points: "

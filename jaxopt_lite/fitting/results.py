@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.result import Multipliers, Result
 
 
 @register_dataclass
@@ -31,9 +33,48 @@ class FitResult(LeastSquaresResult):
             by sorted key. It is `None` for a problem too large for a dense Jacobian.
         stderr: The standard errors, shaped like `p0`: 0 for a fixed parameter, and infinite for
             one that the data cannot identify.
+        dof: The degrees of freedom: the points kept, less the parameters that are free to vary.
+        reduced_chi2: `chi2 / dof`, where `chi2` is the sum of the squares of `fun`, or the deviance
+            of a Poisson fit.
+        aic: Akaike's criterion as lmfit has it, `m log(chi2 / m) + 2 k`, for `m` points and `k`
+            free parameters. For a Poisson fit, `chi2 + 2 k`.
+        bic: The Bayesian criterion, which has `log(m) k` in place of `2 k`.
+        r_squared: `1 - sum((model - ydata)^2) / sum((ydata - mean)^2)`, without weights.
+        at_bound: Whether a bound holds each parameter, shaped like `p0`. Its standard error is
+            then a poor guide: see `uncertainty.profile`.
+        delta: With `sigma_x`, the fitted corrections to `xdata`, shaped like it.
+        violation: With `eq` or `leq`, their largest violation.
+        multipliers: With `eq` or `leq`, their multipliers and those of the bounds, for `cost`.
     """
 
     _tabulated: ClassVar[tuple[str, ...]] = ("x", "stderr")
+    _names: ClassVar[tuple[str, ...]] = ()  # from the model's signature; no field, like `_cause`
 
     cov: Array | None
     stderr: Any
+    # A result of version 1 has none of these.
+    dof: Array | None = None
+    reduced_chi2: Array | None = None
+    aic: Array | None = None
+    bic: Array | None = None
+    r_squared: Array | None = None
+    at_bound: Any = None
+    delta: Any = None
+    violation: Array | None = None
+    multipliers: Multipliers | None = None
+    _noise: Array | None = None  # the deviation of one measurement, in the units of `ydata`
+    _noise_kind: Array | None = None  # a value of `statistics.Noise`
+
+    @property
+    def correlation(self) -> Array | None:
+        """`cov` with unit diagonal: 0 beside a fixed parameter, NaN for an unidentified one."""
+        if self.cov is None:
+            return None
+        xp = np if isinstance(self.cov, np.ndarray) else jnp
+        variances = xp.diagonal(self.cov, axis1=-2, axis2=-1)
+        errors = xp.sqrt(xp.where(variances == 0, 1, variances))
+        with np.errstate(invalid="ignore"):
+            scaled = self.cov / errors[..., :, None] / errors[..., None, :]
+        fixed = (variances == 0)[..., None, :]
+        identity = xp.broadcast_to(xp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
+        return xp.where(identity & fixed, 1, scaled)

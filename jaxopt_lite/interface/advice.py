@@ -68,7 +68,10 @@ _KEYWORDS = _table(
 
 _REQUIRED = _table(
     {
-        "p0": "Give a start for each parameter. SciPy's default is all ones, as in `p0=[1, 1]`.",
+        "p0": (
+            "A plain function cannot guess its start, as those of `jl.models` do: give one for "
+            "each parameter. SciPy's default is all ones, as in `p0=[1, 1]`."
+        ),
         "x0": "Give a start, which sets the shape and the float type of the variables.",
         "lower, upper": _BOUNDS,
         "key": "Write `key=jax.random.key(0)`.",

@@ -63,11 +63,10 @@ def make_box(lower: Any, upper: Any, layout: Layout, dtype: Any, start: str = "x
     """Check the user's bounds and flatten them; `None` if they are known to bound nothing."""
     if lower is None and upper is None:
         return None
-    template = layout.treedef.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes)
     with np.errstate(over="ignore"):  # a bound of 1e300 is infinite in float32, as it should be
         box = Box(
-            ravel(_spread("lower", lower, template, -np.inf, start), dtype),
-            ravel(_spread("upper", upper, template, np.inf, start), dtype),
+            ravel(spread("lower", lower, layout, -np.inf, start), dtype),
+            ravel(spread("upper", upper, layout, np.inf, start), dtype),
         )
     for name, bound, wrong in (("lower", box.lower, np.inf), ("upper", box.upper, -np.inf)):
         if not is_traced(bound):
@@ -86,8 +85,13 @@ def filled(bound: Any, default: float) -> Any:
     return jax.tree.map(lambda b: default if b is None else b, bound, is_leaf=lambda b: b is None)
 
 
+def spread(name: str, given: Any, layout: Layout, default: float, start: str) -> list[Any]:
+    """Return an array for each leaf of `layout`, from an argument that may be a prefix of it."""
+    template = layout.treedef.unflatten(jax.ShapeDtypeStruct(s, float) for s in layout.shapes)
+    return _spread(name, given, template, default, start)
+
+
 def _spread(name: str, bound: Any, template: Any, default: float, start: str) -> list[Any]:
-    """Return an array for each leaf of `template`, from a bound that may be a prefix of it."""
     leaves = jax.tree.leaves(template)
     if not leaves:  # such as a module's activation function
         return []
@@ -101,7 +105,7 @@ def _spread(name: str, bound: Any, template: Any, default: float, start: str) ->
         if value.shape != template.shape:
             raise ValueError(
                 f"`{name}` has shape {value.shape} where `{start}` has {template.shape}: give a "
-                f"scalar, or one bound for each entry."
+                f"scalar, or one value for each entry."
             )
         return [value]
     pairs = pair_children(name, bound, template, f"`{start}`")

@@ -52,10 +52,12 @@ def _mistake(function: Callable[..., Any], args: tuple[Any, ...], keywords: dict
             f"`{entry}` takes only {', '.join(positional)} by position. Name the others{example}: "
             f"{', '.join(list(parameters)[len(positional) :])}."
         )
+    guesses = hasattr(given.get("model"), "guess")
     faults += [
         f"`{entry}` needs `{name}`. {advice.for_missing(name)}".strip()
         for name, parameter in parameters.items()
-        if parameter.default is parameter.empty and name not in given
+        if name not in given
+        and (parameter.default is parameter.empty or (name == "p0" and not guesses))
     ]
     return "\n".join(faults) or (_misfit(given) if "args" in parameters else "")
 

@@ -121,12 +121,12 @@ class Result:
     if not TYPE_CHECKING:  # or a checker would accept any name
 
         def __getattr__(self, name: str) -> NoReturn:
-            remedy = advice.for_field(name, [field.name for field in fields(self)])
+            remedy = advice.for_field(name, [f.name for f in fields(self) if f.name[0] != "_"])
             raise AttributeError(f"`{type(self).__name__}` has no `{name}`. {remedy}")
 
     def _fields(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        return {k: value for k, value in values.items() if value is not None and k[0] != "_"}
 
     def _has_statuses(self) -> bool:
         """JAX also fills a result with tracers, shapes and axis specifications."""

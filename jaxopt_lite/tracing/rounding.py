@@ -37,7 +37,8 @@ def rounding_error(program: Program, argument: Any, error: Any) -> Any:
 
     Loops and library calls are not opened: the bound passes through them along one direction.
     """
-    pairs = zip(jax.tree.leaves(argument), jax.tree.leaves(error), strict=True)
+    leaves, treedef = jax.tree.flatten(argument)
+    pairs = zip(leaves, treedef.flatten_up_to(error), strict=True)
     inputs = [*map(_Value, program.consts), *(_Value(*pair) for pair in pairs)]
     outputs = _propagate(program.code.jaxpr, inputs, program.code.forward)
     return program.code.out_tree.unflatten(

@@ -1,0 +1,207 @@
+"""Orthogonal distance regression: a fit whose `xdata` have errors too.
+
+In units of the deviations, let `u` correct a point's `x`, and `e(u)` be the model's error there.
+The point's cost is the least of `e^2 + |u|^2`, which is at its *foot* on the curve. With
+`g = de/du`, that is the square of
+
+    r = (e - g'u) / sqrt(1 + |g|^2),    where    u = -g (e - g'u) / (1 + |g|^2),
+
+and `r` has the derivative `de / sqrt(1 + |g|^2)` in the parameters. So each point is eliminated by
+itself, and what remains is a plain fit (Boggs, Byrd and Schnabel, SIAM J. Sci. Stat. Comput. 8,
+1987).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.tolerances import ROUNDINGS, precision
+from jaxopt_lite.fitting.curve_problem import CurveFit
+from jaxopt_lite.fitting.losses import Weighted
+from jaxopt_lite.fitting.statistics import Misfit
+from jaxopt_lite.fitting.x_errors import XErrors
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import bounded_loop, select
+from jaxopt_lite.tracing.manual_axes import varying
+
+_MAX_STEPS = 100
+
+# Where the cost of a point is not convex, a step is at most this many of Gauss and Newton's.
+_LONGEST = 4
+
+
+class Search(NamedTuple):
+    """Each point's `u` with its cost, and the next step with the fall that it promises."""
+
+    u: Array
+    cost: Array
+    step: Array
+    gain: Array
+    noise: Array
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class OrthogonalFit(CurveFit):
+    """A fit whose `values` are the distances `r` of the points from the curve, times `sigma`."""
+
+    x_errors: XErrors
+
+    @classmethod
+    def of(cls, plain: CurveFit, x_errors: XErrors) -> "OrthogonalFit":
+        """Give a fit's `xdata` these errors."""
+        return cls(**vars(plain), x_errors=x_errors)
+
+    @property
+    def is_small(self) -> bool:
+        """The search for the feet is a loop."""
+        return False
+
+    def errors(self, values: Array) -> Array:
+        """The values are differences from the data already."""
+        return values
+
+    def values(self, arguments: Any) -> Array:
+        """Return `sigma r`."""
+        return self._distances(arguments, self._feet(arguments))[0]
+
+    def jacobian(self, x: Array) -> tuple[Array, list[Array]]:
+        """Hold the feet, in which `r` is stationary."""
+        arguments = self.arguments.unravel(x)
+        u = self._feet(arguments)
+        distances, weights = self._distances(arguments, u)
+        return distances, [block * weights[None, :] for block in self._at(u).jacobian(x)[1]]
+
+    def value_errors(self, x: Array) -> Array:
+        """Weigh the model's errors as its derivatives are."""
+        arguments = self.arguments.unravel(x)
+        u = self._feet(arguments)
+        return self._at(u).value_errors(x) * self._distances(arguments, u)[1]
+
+    def data_size(self, weighted: Weighted) -> Array:
+        """Leave it to `value_errors`: a small `sigma` beside `sigma_x` magnifies no error."""
+        return jnp.zeros_like(self.data.size)
+
+    def predictions(self, x: Array) -> Array:
+        """Return the model's values at the measured `xdata`."""
+        return self._at(self._origin).values_at(x)
+
+    def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:
+        """Add the corrections."""
+        found, misfit = super().summary(x)
+        return found | {"delta": self.x_errors.delta(self._feet(self.arguments.unravel(x)))}, misfit
+
+    def is_valid(self) -> Array:
+        """Also refuse a model in which one point's `x` changes another's value."""
+        return super().is_valid() & jnp.all(self.x_errors.deviations >= 0) & ~self.couples()
+
+    def couples(self) -> Array:
+        """Say whether moving some of the points changes the model at the others."""
+        error = partial(self._error, self.arguments.unravel(self.start))
+        moved = np.random.default_rng(0).random(self.data.y.size) < 0.5
+        direction = jnp.broadcast_to(moved.astype(self.dtype), self._origin.shape)
+        change = jnp.abs(jax.jvp(error, *varying(((self._origin,), (direction,))))[1])
+        return jnp.any(~moved & (change > 0))
+
+    @property
+    def _origin(self) -> Array:
+        return varying(jnp.zeros_like(self.x_errors.deviations))
+
+    def _at(self, u: Array) -> CurveFit:
+        """Return the plain fit to corrected `xdata`."""
+        plain = {field.name: getattr(self, field.name) for field in fields(CurveFit)}
+        return CurveFit(**plain | {"delta": self.x_errors.delta(u)})
+
+    def _error(self, arguments: Any, u: Array) -> Array:
+        return self.data.whiten(self._at(u).values(arguments) - self.data.y)
+
+    def _linearized(self, arguments: Any, u: Array) -> tuple[Array, Array, Array]:
+        """Return `e`, `g`, and the step to the foot on the tangent."""
+        e, g = _by_predictor(partial(self._error, arguments), u)
+        pull = (e - _dot(g, u)) / (1 + _dot(g, g))
+        return e, g, -g * pull[None, :] - u
+
+    def _distances(self, arguments: Any, u: Array) -> tuple[Array, Array]:
+        """Return `sigma r`, and `1 / sqrt(1 + |g|^2)`."""
+        e, g, _ = self._linearized(arguments, u)
+        weights = lax.rsqrt(1 + _dot(g, g))
+        return self.data.deviations * (e - _dot(g, u)) * weights, weights
+
+    def _feet(self, arguments: Any) -> Array:
+        """Return `u` at the feet, with its implicit derivative."""
+        problem, held = lax.stop_gradient((self, arguments))
+        return _as_feet(self, arguments, problem._search(held))
+
+    def _search(self, arguments: Any) -> Array:
+        """Go from each point to its foot by Newton's method, halving a step that fails."""
+        size = jnp.abs(self.data.whiten(self.data.y))
+
+        def visit(u: Array) -> Search:
+            e, g, step = self._linearized(arguments, u)
+
+            def slope(u: Array) -> Array:
+                return jax.jvp(partial(self._error, arguments), (u,), (step,))[1]
+
+            gain = _dot(step, step) + _dot(g, step) ** 2
+            curvature = gain + e * jax.jvp(slope, (u,), (step,))[1]
+            length = safe_divide(gain, jnp.fmax(curvature, gain / _LONGEST))
+            cost, error = e**2 + _dot(u, u), ROUNDINGS * precision(u) * size
+            noise = ROUNDINGS * precision(u) * cost + error * (2 * jnp.abs(e) + error)
+            return Search(u, cost, step * length[None, :], gain * length, noise)
+
+        def advance(search: Search) -> Search:
+            trial = visit(search.u + search.step)
+            better = (trial.cost <= search.cost + search.noise) & jnp.isfinite(trial.gain)
+            halved = search._replace(step=search.step / 2, gain=search.gain / 2)
+            return _by_point(search.gain > search.noise, _by_point(better, trial, halved), search)
+
+        first = visit(self._origin)
+        last = bounded_loop(lambda s: jnp.any(s.gain > s.noise), advance, first, _MAX_STEPS, False)
+        # The cost could not show the gain of this step, which doubles the digits of `u`.
+        return select((last.gain <= last.noise)[None, :], last.u + last.step, last.u)
+
+
+def _as_feet(problem: OrthogonalFit, arguments: Any, u: Array) -> Array:
+    """Return `u`, which moves so that the step to the foot stays 0."""
+
+    def solve_by_point(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        matrices = jnp.stack([linear(direction) for direction in _directions(u)], axis=-1)
+        if len(u) == 1:
+            return safe_divide(rhs, matrices[..., 0])
+        return jnp.einsum("mij,jm->im", jnp.linalg.inv(matrices.swapaxes(0, 1)), rhs)
+
+    def step(u: Array) -> Array:
+        return problem._linearized(arguments, u)[2]
+
+    return lax.custom_root(step, u, lambda _, found: found, solve_by_point)
+
+
+def _by_predictor(function: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
+    """Return the values, and each point's derivative in its own predictors."""
+    values, linear = jax.linearize(function, u)
+    return values, jnp.stack([linear(direction) for direction in _directions(u)])
+
+
+def _directions(u: Array) -> list[Array]:
+    """Return the moves of one predictor at all points."""
+    rows = np.eye(len(u), dtype=u.dtype)
+    return [varying(jnp.broadcast_to(row[:, None], u.shape)) for row in rows]
+
+
+def _by_point(condition: Array, if_true: Search, if_false: Search) -> Search:
+    return jax.tree.map(
+        lambda a, b: jnp.where(condition if a.ndim == 1 else condition[None, :], a, b),
+        if_true,
+        if_false,
+    )
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=0)

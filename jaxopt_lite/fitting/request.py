@@ -1,0 +1,143 @@
+"""A call of `curve_fit`, checked and traced."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.fitting.constraints import constrained_method, solve_constrained, trace_rows
+from jaxopt_lite.fitting.curve_problem import CurveFit
+from jaxopt_lite.fitting.least_squares import checked_scale
+from jaxopt_lite.fitting.losses import ROBUST
+from jaxopt_lite.fitting.method import fits_densely
+from jaxopt_lite.fitting.naming import parameter_names, point_name
+from jaxopt_lite.fitting.observations import check_counts, explaining_frames, observe
+from jaxopt_lite.fitting.orthogonal import OrthogonalFit
+from jaxopt_lite.fitting.parameters import (
+    argument_layout,
+    call,
+    check_signature,
+    fixed_mask,
+    pin,
+    start_of,
+    with_constants,
+)
+from jaxopt_lite.fitting.prediction import like_data, on_device, trace_model
+from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.fitting.x_errors import XErrors, corrected
+from jaxopt_lite.interface.bounds import make_box
+from jaxopt_lite.interface.inputs import require_callable, require_choice
+from jaxopt_lite.interface.layout import flatten_start
+from jaxopt_lite.interface.nonfinite import explained
+from jaxopt_lite.tracing.program import Program
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class FitRequest:
+    """A fit with its constraints and its method. To refit, replace parts of `problem`."""
+
+    problem: CurveFit
+    eq: Program | None
+    leq: Program | None
+    method: Any = field(metadata={"static": True})
+
+    def solve(self, **options: Any) -> FitResult:
+        """Fit, with the options of the driver."""
+        if self.eq is None and self.leq is None:
+            return solve(self.problem, self.method, **options)
+        return solve_constrained(self.problem, self.eq, self.leq, self.method, **options)
+
+
+def pose(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    *,
+    sigma: Any = None,
+    sigma_x: Any = None,
+    absolute_sigma: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    eq: Callable[..., Any] | None = None,
+    leq: Callable[..., Any] | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    nan_policy: str = "raise",
+    fixed: Any = None,
+    method: Any = None,
+) -> tuple[FitRequest, Any, Callable[[FitResult], FitResult]]:
+    """Check the arguments of `curve_fit`.
+
+    Returns the request, which flat parameters are `fixed`, and what gives a result the names of
+    its parameters and the cause of its failure.
+    """
+    require_callable("model", model)
+    require_choice("loss", loss, ("linear", *ROBUST, "poisson"))
+    is_free = eq is None and leq is None
+    chosen = resolve("curve_fit", method, "lm") if is_free else constrained_method(method)
+    start, layout = flatten_start("p0", start_of(model, xdata, ydata, p0), (xdata, ydata))
+    with explaining_frames(xdata):
+        x, y, data = observe(xdata, ydata, sigma, nan_policy, start.dtype)
+    if loss == "poisson":
+        check_counts(y, sigma)
+    errors = None if sigma_x is None else XErrors.of(sigma_x, x, y, data, loss)
+
+    arguments = argument_layout(layout)
+    initial = arguments.unravel(start)
+    check_signature(model, initial)
+    held = fixed_mask(fixed, layout)
+
+    def predict(argument: Any, integers: Any) -> Any:
+        delta, parameters = argument
+        parameters = with_constants(parameters, initial, arguments.unravel(held))
+        return like_data(call(model, corrected(on_device(x, integers), delta), parameters), y)
+
+    unmoved = None if errors is None else errors.zeros()
+    with explaining_frames(xdata):
+        function, traced = trace_model(predict, (unmoved, initial), x, start.dtype)
+    size = layout.size, data.y.size
+    problem = CurveFit(
+        function=function,
+        x0=start,
+        box=pin(make_box(lower, upper, layout, start.dtype, "p0"), start, held),
+        f_scale=checked_scale(f_scale, start.dtype),
+        layout=layout,
+        arguments=arguments,
+        loss=loss,
+        matrix_free=chosen.is_matrix_free(*size) if is_free else not fits_densely(*size),
+        data=data,
+        absolute_sigma=bool(absolute_sigma),
+    )
+    request = FitRequest(
+        problem=problem if errors is None else OrthogonalFit.of(problem, errors),
+        eq=trace_rows("eq", eq, arguments, start),
+        leq=trace_rows("leq", leq, arguments, start),
+        method=chosen,
+    )
+
+    def kept_values(flat: Any) -> Any:
+        values = traced((None, arguments.unravel(flat))).ravel()
+        return values if data.kept is None else jnp.where(data.kept[: y.size], values, 1)
+
+    def describe(result: FitResult) -> FitResult:
+        functions: dict[str, Any] = {"model": kept_values, "eq": request.eq, "leq": request.leq}
+        if loss == "poisson":
+            functions["log(model)"] = lambda flat: _log_mean(kept_values(flat), data.y)
+        names, point = partial(parameter_names, model, initial), partial(point_name, x, y.shape)
+        if isinstance(initial, list | tuple) and result.cov is not None:
+            object.__setattr__(result, "_names", tuple(names()))
+        return explained(result, functions, names, point)
+
+    return request, held, describe
+
+
+def _log_mean(mean: Any, counts: Any) -> Any:
+    """Return the logarithm where a Poisson likelihood needs it, or has a negative mean."""
+    return jnp.log(jnp.where((counts > 0) | (mean < 0), mean, 1))
