@@ -19,6 +19,8 @@ from jaxopt_lite.discrete.rounding import RelaxAndRound
 from jaxopt_lite.fitting.curve_fit import curve_fit
 from jaxopt_lite.fitting.dogleg import Dogleg
 from jaxopt_lite.fitting.gauss_newton import GaussNewton
+from jaxopt_lite.fitting.global_analysis.global_fit import global_fit
+from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.least_squares import least_squares
 from jaxopt_lite.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_lite.fitting.ransac import RansacResult, ransac
@@ -113,6 +115,7 @@ __all__ = [
     "FixedStep",
     "GaussNewton",
     "Genetic",
+    "GlobalFitResult",
     "Golden",
     "GradientDescent",
     "GridSearch",
@@ -165,6 +168,7 @@ __all__ = [
     "diagnostics",
     "discrete",
     "eliminate",
+    "global_fit",
     "least_squares",
     "linprog",
     "lp",

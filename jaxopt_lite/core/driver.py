@@ -15,7 +15,7 @@ from jax.tree_util import PyTreeDef
 from jaxopt_lite.backends.choice import chosen_backend
 from jaxopt_lite.backends.devices import mesh_of
 from jaxopt_lite.backends.lanewise import lanewise
-from jaxopt_lite.core.loop import Loop, Task
+from jaxopt_lite.core.loop import Loop, Outcome, Task
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem
 from jaxopt_lite.core.sensitivity import report, run_differentiably
@@ -57,8 +57,7 @@ def _solver(
     @full_precision
     def solver(leaves: list[Any], tol: Array) -> Result:
         problem = treedef.unflatten(leaves)
-        task = varying(Task(problem, tol, lanewise(_validate, problem, tol)))
-        outcome = run_differentiably(loop, diff, task)
+        outcome = run(problem, loop, tol, diff)
         history = outcome.history
         return problem.result_type(
             **report(problem, outcome.solution, outcome.status),
@@ -71,6 +70,12 @@ def _solver(
         )
 
     return jax.jit(solver)
+
+
+def run(problem: Problem, loop: Loop, tol: Array, diff: str = "implicit") -> Outcome:
+    """Validate and solve, without a report. A problem may do this for a part of itself."""
+    task = varying(Task(problem, tol, lanewise(_validate, problem, tol)))
+    return run_differentiably(loop, diff, task)
 
 
 def _validate(problem: Problem, tol: Array) -> Array:

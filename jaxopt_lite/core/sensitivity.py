@@ -48,6 +48,22 @@ def run_differentiably(loop: Loop, diff: str, task: Task) -> Outcome:
 
 
 @jax.custom_jvp
+def as_solution(problem: Problem, point: Array, status: Array) -> Array:
+    """Return `point`, at which a solve of `problem` has ended, with its implicit derivative."""
+    return point
+
+
+@full_precision
+def _as_solution_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, point, usable = primals[0], as_solution(*primals), has_solution(primals[2])
+    moved = lanewise(_implicit, problem, _perturbed(problem, tangents[0]), Solution(point), usable)
+    return point, jnp.where(usable, moved, 0)
+
+
+as_solution.defjvp(_as_solution_rule, symbolic_zeros=True)
+
+
+@jax.custom_jvp
 @full_precision
 def report(problem: Problem, solution: Solution, status: Array) -> dict[str, Any]:
     """Return `problem.report(solution)`, with zero derivatives where there is no solution."""

@@ -27,15 +27,26 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, factor: Array, columns: Array, box: Box | None, misfit: Array) -> "Spread":
         """Invert the normalised factor of `[J r]`, where `|r|` is `misfit`."""
-        fixed = idle = jnp.zeros(columns.shape, bool)
+        return cls.leading(factor, columns, box, misfit)[0]
+
+    @classmethod
+    def leading(
+        cls, factor: Array, columns: Array, box: Box | None, misfit: Array
+    ) -> tuple["Spread", Array]:
+        """Do so for as many leading parameters as there are `columns`, with the others held.
+
+        Also returns the factor without those that are fixed or idle.
+        """
+        n = len(columns)
+        fixed = idle = jnp.zeros(n, bool)
         if box is not None:
             fixed, idle = _left_out(box, columns, misfit)
-            kept = jnp.where(jnp.append(fixed | idle, True)[None, :], 0, factor)
-            factor = with_diagonal(kept, (fixed | idle).astype(factor.dtype))
-        inverse, dependent = regular_inverse(factor[:, :-1])
-        return cls(
-            inverse * ~dependent[None, :], inverse * dependent[None, :], columns, fixed, idle
-        )
+            out = jnp.pad(fixed | idle, (0, len(factor) - n))
+            kept = jnp.where(jnp.append(out, True)[None, :], 0, factor)
+            factor = with_diagonal(kept, out.astype(factor.dtype))
+        inverse, dependent = regular_inverse(factor[:n, :n])
+        root, null = (inverse * part[None, :] for part in (~dependent, dependent))
+        return cls(root, null, columns, fixed, idle), factor
 
     @classmethod
     def along(
@@ -60,6 +71,21 @@ class Spread(NamedTuple):
         inverse, dependent = regular_inverse(stacked[:, :-1])
         root, null = (tangent @ (inverse * part[None, :]) for part in (~dependent, dependent))
         return cls(root, null, columns, fixed, jnp.zeros_like(fixed)), rank
+
+    def joined(self, coupling: Array, others: "Spread", columns: Array) -> "Spread":
+        """Append the parameters that were held, whose spread is that of the Schur complement.
+
+        `[R S; 0 R0]` has the inverse `[R^-1, -R^-1 S R0^-1; 0, R0^-1]`, for the `coupling` `S`,
+        in which the others' columns had the norms `columns`.
+        """
+        ratio = jnp.where(others.fixed | others.idle, 0, safe_divide(columns, others.columns))
+
+        def joined(own: Array, theirs: Array) -> Array:
+            above = -self.root @ (coupling @ (ratio[:, None] * theirs))
+            return jnp.block([[own, above], [jnp.zeros_like(coupling.T), theirs]])
+
+        vectors = (jnp.concatenate(pair) for pair in zip(self[2:], others[2:], strict=True))
+        return Spread(joined(self.root, others.root), joined(self.null, others.null), *vectors)
 
     def stderr(self, deviation: Array) -> Array:
         """Return the standard errors for noise of this size.

@@ -86,9 +86,7 @@ class CurveFit(LeastSquares):
     @property
     def noise(self) -> Noise:
         """Where the size of the noise comes from."""
-        if self.loss == "poisson":
-            return Noise.POISSON
-        return Noise.KNOWN if self.absolute_sigma else Noise.ESTIMATED
+        return Noise.of(self.loss, self.absolute_sigma)
 
     def report(self, solution: Solution, normals: Array | None = None) -> dict[str, Any]:
         """Return the parameters with their uncertainty, the residuals and the statistics.

@@ -17,9 +17,9 @@ from jaxopt_lite.steps.trust_region import gain_ratio
 # Below this gain ratio, a step has met curvature that the linear model lacks.
 _FAITHFUL = 0.75
 
-# A step that promises over `_LONG` of the cost is refused if a column of `J / |r|` falls below
+# A step that promises over `LONG` of the cost is refused if a column of `J / |r|` falls below
 # `_COLLAPSE` of its norm: from a plateau, as of a huge decay rate, no step returns.
-_LONG, _COLLAPSE = 1e-2, 1e-3
+LONG, _COLLAPSE = 1e-2, 1e-3
 
 # Crossing the whole box costs at least as much as changing the residuals by this many norms.
 _BOX_COST = 10
@@ -45,7 +45,7 @@ def compare(origin: LinearModel, trial: LinearModel, finite: Array, predicted: A
     actual = jnp.where(jnp.abs(by_values - by_slopes) <= origin.cost_noise, by_slopes, by_values)
     noise = origin.rounding * (origin.rounding + lax.stop_gradient(jnp.abs(predicted)) ** 0.5)
     collapsed = jnp.any(trial.columns < _COLLAPSE * shrinkage * origin.columns)
-    usable = finite & ~(collapsed & (predicted > _LONG))
+    usable = finite & ~(collapsed & (predicted > LONG))
     return Change(origin, predicted, jnp.where(usable, gain_ratio(actual, predicted, noise), -1))
 
 
@@ -60,7 +60,7 @@ def next_scale(
     # A variable that overshot its minimum has curvature that the Jacobian does not show.
     # Doubling its scale holds it back without damping all the others.
     overshot = (origin.cosines * move.trial.point.cosines < 0) & ~(move.trial.imposed | provisional)
-    overshot &= (ratio < _FAITHFUL) & (predicted < _LONG)
+    overshot &= (ratio < _FAITHFUL) & (predicted < LONG)
     scale = column_scale(
         jnp.where(overshot, 2, 1) * scale, point.columns, move.accepted & ~overshot, move.restart
     )

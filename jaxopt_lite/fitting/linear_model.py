@@ -4,8 +4,10 @@ Both work in normalised units, where the residuals and every column of the Jacob
 No quantity then depends on the user's units, and none overflows when it is squared.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +16,15 @@ from jax import Array, lax
 
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.fitting.losses import ROBUST, Weighted
-from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_lite.linalg.gram_schmidt import back_substitute, regular_inverse
 from jaxopt_lite.linalg.normal_equations import damped_factor, factor_columns
 from jaxopt_lite.linalg.norms import norm, safe_divide, safe_sqrt, stable_norm
 from jaxopt_lite.tracing.control import all_finite, when
 from jaxopt_lite.tracing.manual_axes import varying
+
+if TYPE_CHECKING:
+    from jaxopt_lite.fitting.problem import LeastSquares
 
 # Random products that estimate the column norms. Scaling needs only their order of magnitude.
 _PROBES = 8
@@ -43,6 +47,8 @@ class LinearModel(NamedTuple):
             outlier adds much to `|r|` and little to this. `None` for the other losses.
         rounding: How much of `|r|` could be rounding error.
         factor: R in `[J r] = QR`, normalised; `None` if matrix-free.
+        eliminated: The variables that were solved for at `x`, and so are not among its own.
+        unresolved: The fraction of `|r|` that these could still remove, where their solve failed.
     """
 
     x: Array
@@ -53,9 +59,11 @@ class LinearModel(NamedTuple):
     influence: Array | None
     rounding: Array
     factor: Array | None
+    eliminated: Any = None
+    unresolved: Array | None = None
 
     @classmethod
-    def blank(cls, problem: LeastSquares) -> "LinearModel":
+    def blank(cls, problem: LeastSquares) -> LinearModel:
         """Return a placeholder for the model at the start."""
         x = problem.start
         zero, n = jnp.zeros((), x.dtype), x.size
@@ -80,7 +88,7 @@ class LinearModel(NamedTuple):
             return jnp.asarray(False)
         return jnp.any((jnp.diagonal(self.factor) == 0) & (self.columns > 0))
 
-    def reduction(self, trial: "LinearModel") -> Array:
+    def reduction(self, trial: LinearModel) -> Array:
         """Return how far the cost falls on the way to `trial`, as a fraction of `|r|^2 / 2`."""
         inverse = safe_divide(1, self.norm)
         return ((self.misfit - trial.misfit) * inverse) * ((self.misfit + trial.misfit) * inverse)
@@ -125,7 +133,7 @@ class LinearModel(NamedTuple):
             return self.cosines if free is None else jnp.where(free, self.cosines, 0)
         if free is None:
             return self.factor[:, -1]
-        return self._damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1]
+        return self.damped(jnp.zeros_like(self.x), free, self.factor[:, -1])[:, -1]
 
     def condition(self) -> Array:
         """Return `|R^-1|` for the columns that are not dependent; 1 without a factor."""
@@ -145,11 +153,11 @@ class LinearModel(NamedTuple):
             step = self._solve_iteratively(problem, damping, 1 if free is None else free, given)
         else:
             residuals = self.factor[:, -1] + (0 if given is None else self.image(problem, given))
-            damped = self._damped(damping, free, residuals)
+            damped = self.damped(damping, free, residuals)
             step = -back_substitute(damped[:, :-1], damped[:, -1])
         return step if given is None else step + given
 
-    def _damped(self, damping: Array, free: Array | None, residuals: Array) -> Array:
+    def damped(self, damping: Array, free: Array | None, residuals: Array) -> Array:
         """Factor the damped problem. A variable that is not free gets a column of its own."""
         assert self.factor is not None
         if free is None:

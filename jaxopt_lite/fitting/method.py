@@ -11,7 +11,7 @@ from jaxopt_lite.core.monitor import Candidate, Indicators, Limits, Monitor, Sta
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.step import IterativeMethod, Move, State, Step, Trial
 from jaxopt_lite.fitting.iterate import Iterate, compare, next_scale
-from jaxopt_lite.fitting.linear_model import LinearModel, linearize
+from jaxopt_lite.fitting.linear_model import LinearModel
 from jaxopt_lite.fitting.probes import Probes
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.termination import is_flat, optimality
@@ -80,10 +80,11 @@ class FittingMethod(IterativeMethod):
 
     def init(self, problem: LeastSquares) -> State:
         """Make the start the first trial point."""
-        point = LinearModel.blank(problem)
+        point = problem.blank_model()
         step = Step(point.x, self.first_control(problem.dtype), jnp.asarray(False))
         findings = Findings(point.norm, jnp.ones_like(point.norm), Probes.start(problem))
-        return State(point, point.columns, None, step, findings, Monitor.start(point.x))
+        monitor = Monitor.start(point.x, point.eliminated)
+        return State(point, point.columns, None, step, findings, monitor)
 
     def evaluate(self, problem: LeastSquares, state: State) -> Trial:
         """Linearise the residuals at the trial point."""
@@ -94,7 +95,7 @@ class FittingMethod(IterativeMethod):
             imposed |= probes.pending
             x = jnp.where(probes.pending, probes.x, x)
         ceiling = jnp.where(imposed | self.uses_trial(control), jnp.inf, 2 * origin.misfit)
-        point = linearize(problem, x, ceiling)
+        point = problem.linearize(x, ceiling, origin)
         finite = point.is_finite()
         point = select(finite, point, origin)  # keeps NaN out of unrolled derivatives
         if probes is not None:
@@ -137,11 +138,14 @@ class FittingMethod(IterativeMethod):
         error = jnp.where(iterate.move.waiting, monitor.optimality, error)
         cancellation = jnp.where(stall.settled, safe_divide(rounding, point.rounding), cancellation)
         status = first_status((is_flat(iterate), Status.STALLED))
+        if point.unresolved is not None:  # no step in `x` helps what is eliminated
+            status = jnp.where(error <= tol, Status.STALLED.value, status)
+            error = jnp.maximum(error, point.unresolved)
         if probes is not None:
             stalled = stall.final | (status != RUNNING)
             ending = first_status((error <= tol, Status.CONVERGED), (stalled, Status.STALLED))
             probes = probes.plan(iterate.problem, point, ending)
-        candidate = Candidate(point.x, point.misfit**2 / 2, error)
+        candidate = Candidate(point.x, point.misfit**2 / 2, error, point.eliminated)
         better = self.is_monotone or candidate.value <= monitor.best.value
         findings = Findings(first_norm, jnp.maximum(cancellation, 1), probes)
         pending = probes is not None and probes.pending
@@ -154,7 +158,9 @@ class FittingMethod(IterativeMethod):
 
     def solution(self, problem: LeastSquares, state: State) -> Solution:
         """Hand over the factored Jacobian too, from which the covariance follows."""
-        point = state.point
+        point, best = state.point, state.progress.best
+        if point.eliminated is not None:
+            return Solution(best.x, best.extra)
         if point.factor is None or problem.loss != "linear" or not self.is_monotone:
             return super().solution(problem, state)
         return Solution(point.x, cache=(point.factor, point.columns))

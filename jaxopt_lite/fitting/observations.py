@@ -96,7 +96,7 @@ def observe(
     masked = any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves((xdata, ydata, sigma)))
     missing: Any = xp.isnan(y) if nan_policy == "omit" else _mask_of(ydata, y) if masked else None
 
-    given, treedef = jax.tree.flatten(xdata, is_leaf=_is_column)
+    given, treedef = jax.tree.flatten(xdata, is_leaf=is_column)
     columns = []
     for leaf in given:
         column, gaps = _predictor(leaf, y.shape, nan_policy, dtype)
@@ -151,7 +151,7 @@ def _size(y: Any, sigma: Any) -> Any:
     return jax.lax.stop_gradient(size) if is_traced(size) else size
 
 
-def _is_column(node: Any) -> bool:
+def is_column(node: Any) -> bool:
     """Say whether a node of `xdata` is one array. A list of lists is; a tuple of them is not."""
     if type(node) is not list:
         return is_number_list(node)

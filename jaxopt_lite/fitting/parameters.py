@@ -34,9 +34,9 @@ def call(model: Callable[..., Any], xdata: Any, parameters: Any) -> Any:
 
 def call_without_data(name: str, function: Callable[..., Any], parameters: Any) -> Any:
     """Call `eq`, `leq` or another function that takes the parameters as the model does."""
-    if mismatch := _mismatch(function, parameters, leading=0):
+    if fault := mismatch(function, parameters, leading=0):
         raise TypeError(
-            f"The parameters are {_described(parameters)}, which `{name}{mismatch}. It takes "
+            f"The parameters are {_described(parameters)}, which `{name}{fault}. It takes "
             "them all, as `model` does but without `xdata`; `**_` stands for unused keys."
         )
     args, keywords = _spread(parameters)
@@ -45,9 +45,9 @@ def call_without_data(name: str, function: Callable[..., Any], parameters: Any) 
 
 def check_signature(model: Callable[..., Any], parameters: Any) -> None:
     """Refuse parameters that the model cannot take."""
-    if mismatch := _mismatch(model, parameters):
+    if fault := mismatch(model, parameters):
         raise TypeError(
-            f"`p0` has {_described(parameters)}, which `model{mismatch}. It is called as "
+            f"`p0` has {_described(parameters)}, which `model{fault}. It is called as "
             "`model(xdata, *p0)`, or as `model(xdata, **p0)` for a dict. To give it all of "
             "`p0` as one argument, pass `{'name': p0}`, with the name of that argument."
         )
@@ -59,7 +59,7 @@ def start_of(model: Callable[..., Any], xdata: Any, ydata: Any, p0: Any) -> Any:
         if p0 is None:
             raise TypeError(f"The fit needs `p0`. {advice.for_missing('p0')}")
         return p0
-    if p0 is not None and not (isinstance(p0, Mapping) and _mismatch(model, p0)):
+    if p0 is not None and not (isinstance(p0, Mapping) and mismatch(model, p0)):
         return p0
     guessed = lax.stop_gradient(model.guess(xdata, ydata))
     return guessed if p0 is None else {**guessed, **p0}
@@ -107,7 +107,7 @@ def pin(box: Box | None, start: Any, mask: Any) -> Box | None:
     return Box(xp.where(mask, start, lower), xp.where(mask, start, upper))
 
 
-def _mismatch(function: Callable[..., Any], parameters: Any, leading: int = 1) -> str | None:
+def mismatch(function: Callable[..., Any], parameters: Any, leading: int = 1) -> str | None:
     """Say why the function cannot take the parameters, after so many other arguments."""
     args, keywords = _spread(parameters)
     try:

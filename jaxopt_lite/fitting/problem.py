@@ -12,6 +12,7 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import SMALL_WORKSPACE, Problem, Solution
 from jaxopt_lite.core.tolerances import precision
+from jaxopt_lite.fitting.linear_model import LinearModel, linearize
 from jaxopt_lite.fitting.losses import ROBUST, Weighted, robust
 from jaxopt_lite.fitting.results import LeastSquaresResult
 from jaxopt_lite.interface.bounds import Box
@@ -142,7 +143,15 @@ class LeastSquares(Problem):
 
         return values, [rows_of(k) for k in range(len(leaves))]
 
-    def rounding_error(self, x: Array) -> Array:
+    def blank_model(self) -> LinearModel:
+        """Return a placeholder for the linear model at the start."""
+        return LinearModel.blank(self)
+
+    def linearize(self, x: Array, ceiling: Array, origin: LinearModel) -> LinearModel:
+        """Return the linear model at `x`, a trial point from `origin`; see `linearize`."""
+        return linearize(self, x, ceiling)
+
+    def rounding_error(self, x: Array, eliminated: Any = None) -> Array:
         """Bound the norm of the weighted residuals' error, from rounding `x` and the function."""
         return stable_norm(self.weigh(self.values_at(x))[1](self.value_errors(x)))
 
@@ -201,13 +210,17 @@ class LeastSquares(Problem):
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the cost's gradient. Its derivative is the full Hessian, not Gauss-Newton's."""
-        code = self.function.code
-        # Forward mode also passes over a NaN of the model at an omitted point.
-        forward = not code.reverse or (code.forward and point.size <= UNROLLED)
-        gradient = (jax.jacfwd if forward else jax.grad)(self.relative_cost)
+        gradient = partial(self.gradient, eliminated=solution.extra)
         if self.box is None:
             return gradient(point)
         return self.box.conditions(gradient, point, solution.point)
+
+    def gradient(self, x: Array, eliminated: Any = None) -> Array:
+        """Return that of `relative_cost`."""
+        code = self.function.code
+        # Forward mode also passes over a NaN of the model at an omitted point.
+        forward = not code.reverse or (code.forward and x.size <= UNROLLED)
+        return (jax.jacfwd if forward else jax.grad)(self.relative_cost)(x)
 
     def solve_linearized(
         self, conditions: Callable[[Array], Array], point: Array, rhs: Array

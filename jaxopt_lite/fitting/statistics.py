@@ -16,6 +16,11 @@ class Noise(IntEnum):
     KNOWN = 1
     POISSON = 2
 
+    @classmethod
+    def of(cls, loss: str, absolute_sigma: bool) -> "Noise":
+        """Return the kind that these arguments of a fit state."""
+        return cls.POISSON if loss == "poisson" else cls.KNOWN if absolute_sigma else cls.ESTIMATED
+
 
 class Misfit(NamedTuple):
     """What the statistics need of a curve. Norms stand for sums of squares, which may underflow.

@@ -27,10 +27,13 @@ def optimality(
     problem, point = lax.stop_gradient((iterate.problem, iterate.point))
     influence = 1 if point.influence is None else jnp.where(point.influence > 0, point.influence, 1)
 
+    def bound() -> Array:
+        return problem.rounding_error(point.x, point.eliminated)
+
     def beyond_rounding() -> tuple[Array, Array]:
         rounding = when(  # the Jacobian and the data do not show cancellation inside the function
             iterate.offset - point.rounding > tol * influence,
-            lambda: safe_divide(problem.rounding_error(point.x), point.norm) + precision(tol),
+            lambda: safe_divide(bound(), point.norm) + precision(tol),
             point.rounding,
         )
         error = jnp.clip(iterate.offset - rounding, 0, _unbracketed_offset(iterate, tol))

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -52,3 +53,14 @@ def restricted(tree: T, axes: frozenset[str]) -> T:
         return lax.psum(mine, surplus).astype(leaf.dtype)
 
     return jax.tree.map(unmark, tree) if manual_axes() else tree
+
+
+def split_like(rows: Any, tree: T) -> T:
+    """Shard each leaf's first axis as an explicit mesh does that of `rows`, as `vmap` requires."""
+    sharding = jax.typeof(rows).sharding
+    if not any(sharding.spec[:1]):
+        return tree
+    spec = PartitionSpec(sharding.spec[0])
+    if isinstance(rows, jax.core.Tracer):
+        return jax.sharding.reshard(tree, NamedSharding(sharding.mesh, spec))
+    return jax.device_put(tree, NamedSharding(rows.sharding.mesh, spec))

@@ -1,0 +1,1 @@
+"""Many curves that share some of their parameters."""

@@ -1,0 +1,218 @@
+"""A global fit by variable projection: least squares in the shared parameters alone.
+
+At every trial point each curve fits its own parameters, with its own damping and termination test.
+The linear model of what remains is the Schur complement of these in `J'J`, as in Kaufman (BIT 15,
+1975) and Ruhe and Wedin (SIAM Review 22, 1980), whose local parameters need not be linear. No curve
+then holds back another, and the number of steps does not grow with the number of curves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.driver import run
+from jaxopt_lite.core.loop import Loop
+from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.sensitivity import as_solution
+from jaxopt_lite.fitting.global_analysis.curves import Curves
+from jaxopt_lite.fitting.global_analysis.report import report
+from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
+from jaxopt_lite.fitting.iterate import LONG
+from jaxopt_lite.fitting.linear_model import LinearModel, linearize
+from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.interface.result import Result
+from jaxopt_lite.interface.status import Status, has_solution
+from jaxopt_lite.linalg.linearized import solve_matrix
+from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
+from jaxopt_lite.linalg.schur import schur_factor
+from jaxopt_lite.steps.bounds import free_variables
+from jaxopt_lite.tracing.control import all_finite, select, when
+
+
+class Local(NamedTuple):
+    """Each curve's own parameters, and how their fit ended."""
+
+    x: Array
+    status: Array
+
+
+class Block(NamedTuple):
+    """A curve's part of the linear model, once it has fitted its own parameters.
+
+    Attributes:
+        factor: `[B b]` of `linalg.schur`.
+        norms: Those of the shared columns, and of the residuals.
+        sizes: The misfit, and as parts of `|r|` the rounding, the influence and what is unresolved.
+    """
+
+    local: Local
+    factor: Array
+    norms: Array
+    sizes: Array
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class GlobalFit(LeastSquares):
+    """The variables are the shared parameters; the local ones are `eliminated`.
+
+    Attributes:
+        curves: The model and the data.
+        reported: The local parameters as the user gave them, for a curve that has no data.
+        tol: The tolerance of each curve's own fit.
+        loop: Its method and its limit.
+    """
+
+    result_type: ClassVar[type[Result]] = GlobalFitResult
+
+    curves: Curves
+    reported: dict[str, Any]
+    tol: Array
+    loop: Loop = field(metadata={"static": True})
+
+    @property
+    def workspace(self) -> int:
+        """The size of the data, twice."""
+        return 2 * self.curves.own.data.y.size
+
+    @property
+    def is_small(self) -> bool:
+        """A step holds the loops of the curves."""
+        return False
+
+    def is_valid(self) -> Array:
+        """A curve without data is left out, and any other has to be valid."""
+        empty, valid = self.curves.each(_validity, self.start)
+        return super().is_valid() & jnp.all(empty | valid) & ~jnp.all(empty)
+
+    def blank_model(self) -> LinearModel:
+        """No curve has been fitted yet."""
+        model, start = super().blank_model(), self.curves.own.start
+        status = jnp.full_like(start[:, 0], Status.NONFINITE.value, jnp.int32)
+        return model._replace(eliminated=Local(start, status), unresolved=model.norm)
+
+    def linearize(self, x: Array, ceiling: Array, origin: LinearModel) -> LinearModel:
+        """Fit each curve from where it had converged, and pool what remains.
+
+        Poor shared parameters can leave a curve in a poor minimum. So after a long step each also
+        tries its first start again.
+        """
+        last, first = lax.stop_gradient(origin.eliminated), self.curves.own.start
+        converged = (last.status == Status.CONVERGED.value)[:, None]
+        blocks = _fitted(self.curves, x, jnp.where(converged, last.x, first), self.tol, self.loop)
+
+        def retried() -> Block:
+            return jax.vmap(_better)(blocks, _fitted(self.curves, x, first, self.tol, self.loop))
+
+        is_long = origin.predicted(self, origin.to_normalised(x - origin.x)) > LONG
+        return self._pooled(x, when(is_long, retried, blocks), origin)
+
+    def _pooled(self, x: Array, blocks: Block, like: LinearModel) -> LinearModel:
+        factor, norms = schur_factor(blocks.factor, blocks.norms)
+        misfit, *parts = stable_norm(blocks.sizes.T)
+        rounding, influence, unresolved = (safe_divide(part, norms[-1]) for part in parts)
+        return LinearModel(
+            x=x,
+            misfit=misfit,
+            norm=norms[-1],
+            columns=norms[:-1],
+            cosines=jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0),
+            influence=None if like.influence is None else influence,
+            rounding=lax.stop_gradient(jnp.where(norms[-1] == 0, 1, rounding)),
+            factor=factor,
+            eliminated=blocks.local,
+            unresolved=lax.stop_gradient(unresolved),
+        )
+
+    def rounding_error(self, x: Array, eliminated: Any = None) -> Array:
+        """Join the curves' bounds."""
+        return stable_norm(self.curves.each(_rounding_error, x, eliminated.x))
+
+    def gradient(self, x: Array, eliminated: Any = None) -> Array:
+        """Return the cost's gradient, where the local parameters follow `x`.
+
+        Its derivative is the Schur complement in the full Hessian.
+        """
+        units, gradients = self.curves.each(_gradient, x, self._following(x, eliminated))
+        weights = lax.stop_gradient(units / jnp.max(units)) ** 2
+        return jnp.sum(weights[:, None] * gradients, axis=0)
+
+    def solve_linearized(
+        self, conditions: Callable[[Array], Array], point: Array, rhs: Array
+    ) -> Array:
+        """Solve with that complement."""
+        derivative = jax.jacfwd if self.function.code.forward else jax.jacrev
+        return solve_matrix(derivative(conditions)(point), rhs)
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Return all the parameters with their uncertainty, the residuals and the statistics."""
+        local = self._following(solution.point, solution.extra)
+        found = report(self.curves, solution.point, local, self.reported, self.free_count)
+        found["at_bound"] |= self.unravel(self.at_bound(solution.point))
+        return found | {"curve_status": solution.extra.status}
+
+    def _following(self, x: Array, local: Local) -> Array:
+        def follow(curve: Curves, x: Array, local: Local) -> Array:
+            return as_solution(curve.alone(x, local.x), *local)
+
+        return self.curves.map(follow, x, local)
+
+
+@partial(jax.jit, static_argnums=4)
+def _fitted(curves: Curves, shared: Array, starts: Array, tol: Array, loop: Loop) -> Block:
+    def fit(curve: Curves, shared: Array, start: Array) -> tuple[Local, Array]:
+        outcome = run(curve.alone(shared, start), loop, tol)
+        return Local(outcome.solution.point, outcome.status), outcome.optimality
+
+    return curves.each(_eliminate, (shared, tol), *curves.map(fit, shared, starts))
+
+
+def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: Array) -> Block:
+    (shared, tol), n = common, len(local.x)
+    joint = curve.joint(shared, local.x)
+    model = linearize(joint, joint.x0, jnp.full_like(tol, jnp.inf))
+    assert model.factor is not None
+    is_local, free = jnp.arange(len(model.x)) < n, None
+    if joint.box is not None:
+        effect = model.to_normalised(joint.box.upper - joint.box.lower)
+        free = ~is_local | (free_variables(joint.box, model.x, model.cosines) & ~(effect <= tol))
+    # At a minimum where `J` is singular, `Q'r` stays large, and promises a step that is not there.
+    offset = lax.stop_gradient(norm(model.projections(free)[:n]))
+    damping = jnp.where(is_local & (offset > jnp.sqrt(tol) + model.rounding), offset, 0)
+    factor = model.damped(damping, free, model.factor[:, -1])
+
+    is_left_out = curve.own.data.count == 0
+    failed = (local.status != Status.CONVERGED.value) & ~is_left_out
+    influence = 1 if model.influence is None else model.influence
+    parts = jnp.stack([model.rounding, influence, jnp.where(failed, jnp.minimum(error, 1), 0)])
+    misfit = jnp.where(has_solution(local.status) | is_left_out, model.misfit, jnp.nan)
+    norms = jnp.append(model.columns[n:], model.norm)
+    return Block(local, factor[n:, n:], norms, jnp.append(misfit, parts * model.norm))
+
+
+def _better(warm: Block, cold: Block) -> Block:
+    """Prefer the warm start, unless the other is lower by more than rounding."""
+    (misfit, rounding, *_), other = warm.sizes, cold.sizes[0]
+    return select(~(misfit - rounding <= other) & all_finite(cold), cold, warm)
+
+
+def _validity(curve: Curves, shared: Array) -> tuple[Array, Array]:
+    return jnp.asarray(curve.own.data.count == 0), curve.alone(shared, curve.own.start).is_valid()
+
+
+def _rounding_error(curve: Curves, shared: Array, local: Array) -> Array:
+    joint = curve.joint(shared, local)
+    return joint.rounding_error(joint.x0)
+
+
+def _gradient(curve: Curves, shared: Array, local: Array) -> tuple[Array, Array]:
+    """Return a curve's `unit`, and in it the gradient in the shared parameters."""
+    fit = curve.held(shared, local)
+    unit = jnp.where(curve.own.data.count == 0, 0, fit.unit).astype(shared.dtype)
+    return unit, fit.gradient(shared)
