@@ -79,7 +79,14 @@ def _bind(lane: Lane, args: Any) -> Sequence[Any]:
 def _is_portable(args: Any) -> bool:
     """Say whether one device holds a whole problem, and its functions leave it there."""
     is_split = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(args))
+    # Along an automatic axis no type shows a split. A problem that holds a batch may have one.
+    batches = jax.tree.leaves(list(filter(_holds_batch, jax.tree.leaves(args, _holds_batch))))
+    is_split |= any(jax.typeof(leaf).sharding.mesh.auto_axes for leaf in batches)
     return not is_split and not any(program.code.is_sharded for program in programs_in(args))
+
+
+def _holds_batch(node: Any) -> bool:
+    return getattr(type(node), "holds_batch", False)
 
 
 @contextmanager

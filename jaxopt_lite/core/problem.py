@@ -36,6 +36,7 @@ class Problem(ABC):
     """
 
     result_type: ClassVar[type[Result]] = Result
+    holds_batch: ClassVar[bool] = False  # of smaller problems, which devices may share out
 
     @property
     @abstractmethod

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import METHODS, resolve
-from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.parameters import call_without_data
-from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.inputs import require_callable
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.interface.result import Result
@@ -30,9 +28,16 @@ from jaxopt_lite.tracing.program import Program, trace
 class ConstrainedFit(Constrained):
     """A constrained problem whose objective is the `relative_cost` of `fit`."""
 
-    result_type: ClassVar[type[Result]] = FitResult
+    fit: Any  # a `CurveFit`, or what acts as one
 
-    fit: CurveFit
+    @property
+    def result_type(self) -> type[Result]:  # type: ignore[override]
+        """That of the fit."""
+        return self.fit.result_type
+
+    def unravel(self, x: Array) -> Any:
+        """Give `x` the structure of the fit's parameters."""
+        return self.fit.unravel(x)
 
     def validate(self) -> Array:
         """Also check the data."""
@@ -54,8 +59,8 @@ class ConstrainedFit(Constrained):
 
 
 def solve_constrained(
-    fit: CurveFit, eq: Program | None, leq: Program | None, method: Any, **options: Any
-) -> FitResult:
+    fit: Any, eq: Program | None, leq: Program | None, method: Any, **options: Any
+) -> Any:
     """Minimise the cost of `fit` where `eq` is 0 and `leq` is 0 or less."""
     objective = trace("model", fit.relative_cost, fit.x0)
     request = Request(

@@ -18,6 +18,7 @@ from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.fitting.statistics import Misfit, Noise
+from jaxopt_lite.interface.bounds import at_bound, free_count
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
 from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
@@ -93,7 +94,7 @@ class CurveFit(LeastSquares):
 
         The rows of `normals` are the gradients of the active constraints.
         """
-        x, free = solution.point, self.free_count
+        x, free = solution.point, free_count(self.box, self.layout.size)
         fields, misfit = self.summary(x)
         cov = stderr = None
         if fits_densely(x.size, self.data.y.size):
@@ -112,7 +113,7 @@ class CurveFit(LeastSquares):
             "x": self.unravel(x),
             "cov": cov,
             "stderr": None if stderr is None else self.unravel(stderr),
-            "at_bound": self.unravel(self.at_bound(x)),
+            "at_bound": self.unravel(at_bound(self.box, x)),
         }
 
     def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:

@@ -83,19 +83,6 @@ class LeastSquares(Problem):
         """Return the nearest point within the bounds."""
         return x if self.box is None else self.box.project(x)
 
-    @property
-    def free_count(self) -> Array:
-        """The number of variables that are not fixed."""
-        if self.box is None:
-            return jnp.asarray(self.layout.size, jnp.int32)
-        return jnp.sum(self.box.lower != self.box.upper, dtype=jnp.int32)
-
-    def at_bound(self, x: Array) -> Array:
-        """Mark the variables that are on a bound, and not fixed."""
-        if self.box is None:
-            return jnp.zeros(x.shape, bool)
-        return (x == self.box.lower) != (x == self.box.upper)
-
     def argument(self, arguments: Any) -> Any:
         """Return what `function` takes, given the variables."""
         return arguments

@@ -59,6 +59,18 @@ class Box(NamedTuple):
         return jnp.where(active, x - pinned, gradient(pinned))
 
 
+def free_count(box: Box | None, size: int) -> Array:
+    """Return how many of `size` variables are not fixed."""
+    if box is None:
+        return jnp.asarray(size, jnp.int32)
+    return jnp.sum(box.lower != box.upper, dtype=jnp.int32)
+
+
+def at_bound(box: Box | None, x: Array) -> Array:
+    """Mark the variables that are on a bound, and not fixed."""
+    return jnp.zeros_like(x, bool) if box is None else (x == box.lower) != (x == box.upper)
+
+
 def make_box(lower: Any, upper: Any, layout: Layout, dtype: Any, start: str = "x0") -> Box | None:
     """Check the user's bounds and flatten them; `None` if they are known to bound nothing."""
     if lower is None and upper is None:

@@ -42,15 +42,21 @@ def explained(
         return result
     x = np.asarray(ravel(result.x, result.optimality.dtype))
     names = entry_labels("x", result.x) if variables is None else variables()
-    if np.isfinite(x).all():
-        causes = (
-            _cause(name, f, x, names, point) for name, f in functions.items() if f is not None
-        )
-        cause = next(filter(None, causes), "")
-    else:
-        cause = f"The start is not finite: {_assignments(names, x, x)}."
-    object.__setattr__(result, "_cause", cause)
+    object.__setattr__(result, "_cause", cause_at(x, functions, names, point))
     return result
+
+
+def cause_at(
+    x: np.ndarray,
+    functions: Mapping[str, Callable[[Any], Any] | None],
+    names: Sequence[str],
+    point: Callable[[int], str] | None,
+) -> str:
+    """Say what is not finite at the flat start `x`; nothing if all is."""
+    if not np.isfinite(x).all():
+        return f"The start is not finite: {_assignments(names, x, x)}."
+    causes = (_cause(name, f, x, names, point) for name, f in functions.items() if f is not None)
+    return next(filter(None, causes), "")
 
 
 def _cause(

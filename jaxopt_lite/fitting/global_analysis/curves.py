@@ -13,9 +13,10 @@ from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.orthogonal import OrthogonalFit
+from jaxopt_lite.fitting.statistics import Noise
 from jaxopt_lite.fitting.x_errors import XErrors
 from jaxopt_lite.interface.bounds import Box
-from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.tracing.program import Program
 
 
@@ -56,6 +57,36 @@ class Curves:
     loss: str = field(metadata={"static": True})
     absolute_sigma: bool = field(metadata={"static": True})
 
+    @property
+    def has_data(self) -> Array:
+        """Whether a curve has any point. One that has none is left out."""
+        kept = self.own.data.kept
+        return jnp.ones_like(self.own.start[..., 0], bool) if kept is None else kept.any(axis=-1)
+
+    @property
+    def noise(self) -> Noise:
+        """Where the size of the noise comes from."""
+        return Noise.of(self.loss, self.absolute_sigma)
+
+    @property
+    def whole_box(self) -> Box | None:
+        """The bounds of the local parameters, curve by curve, and then of the shared ones."""
+        boxes, sizes = (self.own.box, self.shared_box), (self.own.start.size, self.shared.size)
+        if all(box is None for box in boxes):
+            return None
+        endless = (jnp.full(size, jnp.inf, self.own.start.dtype) for size in sizes)
+        parts = (box or Box(-far, far) for box, far in zip(boxes, endless, strict=True))
+        return Box(*(ravel(ends, self.own.start.dtype) for ends in zip(*parts, strict=True)))
+
+    def by_name(self, shared: Array, local: Array, others: dict[str, Any]) -> dict[str, Any]:
+        """Return one dict of all parameters. `others` names the local ones, and has those fixed."""
+        fitted = self.local.unravel(local)
+        return self.shared.unravel(shared) | {k: fitted.get(k, v) for k, v in others.items()}
+
+    def are_valid(self, shared: Array) -> Array:
+        """Say whether any curve has data, and all such data make sense."""
+        return jnp.all(self.each(_is_valid, shared) | ~self.has_data) & jnp.any(self.has_data)
+
     def map(self, function: Callable[..., Any], common: Any, *rows: Any) -> Any:
         """Stack `function(curve, common, *row)` over the curves."""
         return jax.vmap(lambda own, *row: function(replace(self, own=own), common, *row))(
@@ -77,12 +108,8 @@ class Curves:
 
     def joint(self, shared: Array, local: Array) -> CurveFit:
         """Return one curve's fit of the local and then the shared parameters, from these."""
-        box, boxes = None, (self.own.box, self.shared_box)
-        if any(part is not None for part in boxes):
-            parts = (_or_endless(*pair) for pair in zip(boxes, (local, shared), strict=True))
-            box = Box(*map(jnp.concatenate, zip(*parts, strict=True)))
         x = jnp.concatenate([local, shared])
-        return self._fit(x, box, self.own.given, self.local, self.shared)
+        return self._fit(x, self.whole_box, self.own.given, self.local, self.shared)
 
     def _fit(self, x0: Array, box: Box | None, given: dict[str, Any], *parts: Layout) -> CurveFit:
         layout = Layout.of(tuple(part.unravel(x0[: part.size]) for part in parts))
@@ -102,5 +129,5 @@ class Curves:
         return fit if self.own.x_errors is None else OrthogonalFit.of(fit, self.own.x_errors)
 
 
-def _or_endless(box: Box | None, like: Array) -> Box:
-    return Box(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf)) if box is None else box
+def _is_valid(curve: Curves, shared: Array) -> Array:
+    return curve.alone(shared, curve.own.start).is_valid()

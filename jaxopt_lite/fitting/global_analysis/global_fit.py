@@ -7,9 +7,12 @@ from jaxopt_lite.core.driver import checked_maxiter, solve
 from jaxopt_lite.core.loop import Loop
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.fitting.constraints import constrained_method
+from jaxopt_lite.fitting.global_analysis.nonfinite import explained
 from jaxopt_lite.fitting.global_analysis.pose import pose
 from jaxopt_lite.fitting.global_analysis.problem import GlobalFit
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
+from jaxopt_lite.fitting.global_analysis.whole import WholeFit
 from jaxopt_lite.interface.entry import entry_point
 from jaxopt_lite.interface.inputs import as_nonnegative
 
@@ -37,9 +40,52 @@ def global_fit(
     history: bool = False,
     diff: str = "implicit",
     sigma_x: Any = None,
+    eq: Callable[..., Any] | None = None,
+    leq: Callable[..., Any] | None = None,
 ) -> GlobalFitResult:
-    """Fit many curves that share some parameters, in time and memory linear in their number."""
-    chosen = resolve("curve_fit", method, "lm")
+    """Fit many curves that share some parameters, in time and memory linear in their number.
+
+    The arguments that are not described here are those of `curve_fit`.
+
+    Args:
+        model: Called as `model(xdata, **shared, **local)`, for one curve.
+        xdata: That of every curve, or with `xdata_axis=0` a row for each.
+        ydata: A row for each curve. The rows may be sharded over devices.
+        shared: The starts of the parameters that all curves have in common, by name.
+        local: The starts of each curve's own: a scalar for all curves, or a row for each.
+        xdata_axis: `None` or 0.
+        sigma: As for one curve, or with a row for each. `sigma[:, None]` weighs whole curves.
+        absolute_sigma: See `curve_fit`.
+        lower: A scalar, or a dict by name. A local bound is a scalar, or has a row for each curve.
+        upper: Likewise.
+        loss: See `curve_fit`.
+        f_scale: See `curve_fit`.
+        nan_policy: With "omit", curves may be padded to one length with NaN. A curve with no point
+            left is left out: it keeps its start, with infinite standard errors.
+        fixed: Names, or a dict of booleans. A fixed local parameter carries a known value for each
+            curve, such as a concentration.
+        method: That of the shared parameters, and of each curve's own fit.
+        tol: Likewise.
+        maxiter: Likewise.
+        history: Whether to record the iterates of the shared parameters.
+        diff: See `curve_fit`.
+        sigma_x: As for one curve, or with a row for each.
+        eq: Takes one curve's parameters as `model` does, without `xdata`. Constraints couple the
+            curves, so such a fit is dense, and takes up to 2,000 parameters in all.
+        leq: Likewise.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxopt_lite as jl
+        >>> def decay(t, height, rate):
+        ...     return height * jnp.exp(-rate * t)
+        >>> t = jnp.linspace(0, 4, 20)
+        >>> curves = jnp.stack([decay(t, 2.0, 0.5), decay(t, 3.0, 0.5)])
+        >>> fit = jl.global_fit(decay, t, curves, shared={"rate": 1}, local={"height": 1})
+        >>> print(f"{fit.x['rate']:.3f}", fit.x["height"].round(3))
+        0.500 [2. 3.]
+    """
+    is_free = eq is None and leq is None
+    chosen = resolve("curve_fit", method, "lm") if is_free else constrained_method(method)
     curves, start, reported = pose(
         model,
         xdata,
@@ -57,6 +103,10 @@ def global_fit(
         nan_policy=nan_policy,
         fixed=fixed,
     )
+    options: dict[str, Any] = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff}
+    if not is_free:
+        return WholeFit.of(curves, start, reported).solve(eq, leq, chosen, **options)
+
     tol = as_nonnegative("tol", chosen.default_tol(start.dtype) if tol is None else tol)
     maxiter = checked_maxiter(chosen.max_iterations if maxiter is None else maxiter)
     problem = GlobalFit(
@@ -73,4 +123,4 @@ def global_fit(
         tol=tol.astype(start.dtype),
         loop=Loop(chosen, maxiter, history=False),
     )
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return explained(solve(problem, chosen, **options), curves, start)

@@ -1,4 +1,4 @@
-"""The arguments of `global_fit`, checked and sorted into what is shared and what is each curve's."""
+"""The arguments of `global_fit`, checked, and sorted into the shared and the curves' own."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -70,6 +70,7 @@ class GlobalFit(LeastSquares):
     """
 
     result_type: ClassVar[type[Result]] = GlobalFitResult
+    holds_batch: ClassVar[bool] = True
 
     curves: Curves
     reported: dict[str, Any]
@@ -87,9 +88,8 @@ class GlobalFit(LeastSquares):
         return False
 
     def is_valid(self) -> Array:
-        """A curve without data is left out, and any other has to be valid."""
-        empty, valid = self.curves.each(_validity, self.start)
-        return super().is_valid() & jnp.all(empty | valid) & ~jnp.all(empty)
+        """Check the curves too."""
+        return super().is_valid() & self.curves.are_valid(self.start)
 
     def blank_model(self) -> LinearModel:
         """No curve has been fitted yet."""
@@ -153,8 +153,7 @@ class GlobalFit(LeastSquares):
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return all the parameters with their uncertainty, the residuals and the statistics."""
         local = self._following(solution.point, solution.extra)
-        found = report(self.curves, solution.point, local, self.reported, self.free_count)
-        found["at_bound"] |= self.unravel(self.at_bound(solution.point))
+        found = report(self.curves, solution.point, local, self.reported)
         return found | {"curve_status": solution.extra.status}
 
     def _following(self, x: Array, local: Local) -> Array:
@@ -187,7 +186,7 @@ def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: 
     damping = jnp.where(is_local & (offset > jnp.sqrt(tol) + model.rounding), offset, 0)
     factor = model.damped(damping, free, model.factor[:, -1])
 
-    is_left_out = curve.own.data.count == 0
+    is_left_out = ~curve.has_data
     failed = (local.status != Status.CONVERGED.value) & ~is_left_out
     influence = 1 if model.influence is None else model.influence
     parts = jnp.stack([model.rounding, influence, jnp.where(failed, jnp.minimum(error, 1), 0)])
@@ -202,10 +201,6 @@ def _better(warm: Block, cold: Block) -> Block:
     return select(~(misfit - rounding <= other) & all_finite(cold), cold, warm)
 
 
-def _validity(curve: Curves, shared: Array) -> tuple[Array, Array]:
-    return jnp.asarray(curve.own.data.count == 0), curve.alone(shared, curve.own.start).is_valid()
-
-
 def _rounding_error(curve: Curves, shared: Array, local: Array) -> Array:
     joint = curve.joint(shared, local)
     return joint.rounding_error(joint.x0)
@@ -214,5 +209,5 @@ def _rounding_error(curve: Curves, shared: Array, local: Array) -> Array:
 def _gradient(curve: Curves, shared: Array, local: Array) -> tuple[Array, Array]:
     """Return a curve's `unit`, and in it the gradient in the shared parameters."""
     fit = curve.held(shared, local)
-    unit = jnp.where(curve.own.data.count == 0, 0, fit.unit).astype(shared.dtype)
+    unit = jnp.where(curve.has_data, fit.unit, 0).astype(shared.dtype)
     return unit, fit.gradient(shared)

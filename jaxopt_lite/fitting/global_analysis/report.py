@@ -1,14 +1,19 @@
 """The fields of a global fit's result: the uncertainty of every parameter, and the statistics."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_lite.fitting.covariance import Spread
 from jaxopt_lite.fitting.global_analysis.curves import Curves
-from jaxopt_lite.fitting.statistics import Misfit, Noise
+from jaxopt_lite.fitting.statistics import Misfit
+from jaxopt_lite.interface.bounds import at_bound, free_count
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.schur import schur_factor
 from jaxopt_lite.tracing.control import select
 
@@ -33,35 +38,48 @@ class Summary(NamedTuple):
     columns: Array
 
 
+class Uncertainty(NamedTuple):
+    """That of the shared parameters, and each curve's rows of the covariance with their errors."""
+
+    free: Array
+    cov: Array
+    stderr: Array
+    local_cov: Array
+    local_stderr: Array
+
+
 def report(
-    curves: Curves, shared: Array, local: Array, reported: dict[str, Any], shared_count: Array
+    curves: Curves, shared: Array, local: Array, reported: Any, normals: Array | None = None
 ) -> dict[str, Any]:
-    """Return the fields at a solution. `reported` has the local parameters that are not fitted."""
-    n, noise = curves.local.size, Noise.of(curves.loss, curves.absolute_sigma)
+    """Return the fields at a solution.
+
+    `reported` has the local parameters as the user gave them. The rows of `normals` are the
+    gradients of the active constraints, in the local parameters curve by curve, then the shared.
+    """
     each: Summary = curves.each(_summary, shared, local)
-    misfit, free = each.misfit.pooled(), shared_count + jnp.sum(each.free)
-    deviation = misfit.deviation(free, noise)
-    factor, norms = schur_factor(each.factor[:, n:, n:], jnp.pad(each.columns, ((0, 0), (0, 1))))
-    spread = Spread.of(factor, norms[:-1], curves.shared_box, misfit.scatter)
-    cov, stderr = spread.covariance(deviation)
-    local_cov, local_stderr = curves.each(_uncertainty, (spread, deviation), each)
+    misfit, box = each.misfit.pooled(), curves.shared_box
+    free = free_count(box, shared.size) + jnp.sum(each.free)
+    if normals is None:
+        found = _by_elimination(curves, each, misfit, free)
+    else:
+        found = _along(normals, curves, each, misfit, free)
 
-    def by_name(rows: Array, otherwise: Any) -> dict[str, Any]:
-        fitted = curves.local.unravel(rows)
-        return {
-            k: fitted[k] if k in fitted else jax.tree.map(otherwise, v) for k, v in reported.items()
-        }
+    def named(flat: Array, rows: Array, otherwise: Callable[[Array], Array]) -> dict[str, Any]:
+        return curves.by_name(flat, rows, jax.tree.map(otherwise, reported))
 
-    values = jax.vmap(select)(each.misfit.points > 0, by_name(local, lambda leaf: leaf), reported)
+    x = named(shared, local, jnp.asarray)
+    x |= jax.vmap(select)(each.misfit.points > 0, {name: x[name] for name in reported}, reported)
     return {
         **each.fields,
-        **misfit.statistics(free, noise),
-        "x": curves.shared.unravel(shared) | values,
+        **misfit.statistics(found.free, curves.noise),
+        "x": x,
         "cost": jnp.sum(each.fields["cost"]),
-        "cov": cov,
-        "stderr": curves.shared.unravel(stderr) | by_name(local_stderr, jnp.zeros_like),
-        "at_bound": by_name(each.at_bound, lambda leaf: jnp.zeros_like(leaf, bool)),
-        "_local_cov": local_cov,
+        "cov": found.cov,
+        "stderr": named(found.stderr, found.local_stderr, jnp.zeros_like),
+        "at_bound": named(
+            at_bound(box, shared), each.at_bound, partial(jnp.zeros_like, dtype=bool)
+        ),
+        "_local_cov": found.local_cov,
         "_fitted": dict.fromkeys(curves.local.unravel(local).keys() & reported),
         "_shared": dict.fromkeys(curves.shared.unravel(shared)),
     }
@@ -72,12 +90,42 @@ def _summary(curve: Curves, shared: Array, local: Array) -> Summary:
     fields, misfit = alone.summary(local)
     factor, columns = joint.information(joint.x0)
     spread, factor = Spread.leading(factor, columns[:n], alone.box, misfit.scatter)
-    free = jnp.minimum(alone.free_count, misfit.points)
-    return Summary(fields, misfit, free, alone.at_bound(local), spread, factor, columns[n:])
+    free = jnp.minimum(free_count(alone.box, n), misfit.points)
+    return Summary(fields, misfit, free, at_bound(alone.box, local), spread, factor, columns[n:])
 
 
-def _uncertainty(curve: Curves, common: tuple[Spread, Array], own: Summary) -> tuple[Array, Array]:
-    """Return the local parameters' rows of the covariance of all, and their standard errors."""
+def _by_elimination(curves: Curves, each: Summary, misfit: Misfit, free: Array) -> Uncertainty:
+    n, deviation = curves.local.size, misfit.deviation(free, curves.noise)
+    factor, norms = schur_factor(each.factor[:, n:, n:], jnp.pad(each.columns, ((0, 0), (0, 1))))
+    spread = Spread.of(factor, norms[:-1], curves.shared_box, misfit.scatter)
+    local = curves.each(_local_rows, (spread, deviation), each)
+    return Uncertainty(free, *spread.covariance(deviation), *local)
+
+
+def _local_rows(curve: Curves, common: tuple[Spread, Array], own: Summary) -> tuple[Array, Array]:
     (shared, deviation), n = common, curve.local.size
     cov, stderr = own.spread.joined(own.factor[:n, n:-1], shared, own.columns).covariance(deviation)
     return cov[:n], stderr[:n]
+
+
+def _along(
+    normals: Array, curves: Curves, each: Summary, misfit: Misfit, free: Array
+) -> Uncertainty:
+    """Constraints couple the curves, so this forms the whole Jacobian's factor."""
+    (count, size, _), n = each.factor.shape, curves.local.size
+    totals = stable_norm(each.columns.T)
+    own = jnp.einsum("cij,cd->cidj", each.factor[:, :, :n], jnp.eye(count, dtype=totals.dtype))
+    common = (
+        each.factor[:, :, n:]
+        * jnp.pad(safe_divide(each.columns, totals[None, :]), ((0, 0), (0, 1)))[:, None, :]
+    )
+    factor = jnp.concatenate([own.reshape(count * size, -1), common.reshape(count * size, -1)], 1)
+    columns = jnp.concatenate([each.spread.columns.ravel(), totals])
+    spread, rank = Spread.along(normals, factor, columns, curves.whole_box)
+    cov, stderr = spread.covariance(misfit.deviation(free - rank, curves.noise))
+    rows, rest = np.arange(count * n).reshape(count, n), np.arange(count * n, len(cov))
+    beside = np.hstack([rows, np.tile(rest, (count, 1))])
+    local_cov = cov[rows[:, :, None], beside[:, None, :]]
+    return Uncertainty(
+        free - rank, cov[count * n :, count * n :], stderr[rest], local_cov, stderr[rows]
+    )

@@ -35,6 +35,19 @@ class GlobalFitResult(FitResult):
     _shared: dict[str, None]
 
     @property
+    def message(self) -> str:
+        """The status in words, with the curves whose own fit has failed."""
+        message, status = super().message, np.asarray(self.curve_status)
+        failed = np.flatnonzero(np.isin(status, [Status.MAX_ITERATIONS, Status.STALLED]))
+        if status.ndim > 1 or not failed.size or self.violation is not None:
+            return message
+        others = f" and {failed.size - 1:,} more" if failed.size > 1 else ""
+        return (
+            f"{message} The parameters of curve {failed[0]}{others} have not converged (see "
+            "`curve_status`): bound them, or omit such curves."
+        )
+
+    @property
     def curves(self) -> FitResult:
         """The fit as a batch with a result for each curve, to plot it or to propagate its errors.
 
