@@ -1,30 +1,20 @@
-"""`solve_batch`: a batch of any length, in chunks, over all devices."""
+"""`solve_batch`: a batch of any shape, in chunks, over all devices."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_lite.backends.platform import chunk_rows
-from jaxopt_lite.interface.inputs import (
-    as_array,
-    is_number_list,
-    is_traced,
-    require_callable,
-    require_representable,
-    warn_if_unresolved,
-)
+from jaxopt_lite.core.chunks import AXIS, Program, program_for, trace_row
+from jaxopt_lite.core.stacks import Positions, Stack, as_index, skipped_values
+from jaxopt_lite.interface.inputs import as_array, is_number_list, is_traced, require_callable
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.tracing.context import is_staging
-from jaxopt_lite.tracing.fingerprint import Traced
 
-_AXIS = "solve_batch"
-_CACHED_BATCHES = 16
 _NOT_TRACEABLE = (
     "`solve_batch` runs on the host, so it cannot be jitted, mapped or differentiated. There use "
     "`jax.vmap(solve)`; for each problem's derivative, put `jax.grad` inside `solve`."
@@ -32,24 +22,33 @@ _NOT_TRACEABLE = (
 
 
 def solve_batch(
-    solve: Callable[..., Any], *batched: Any, chunk_size: int | None = None, progress: bool = False
+    solve: Callable[..., Any],
+    *batched: Any,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    batch_ndim: int = 1,
+    where: Any = None,
 ) -> Any:
-    """Map `solve` over the leading axis of arrays too large for one device, or for memory.
+    """Map `solve` over the leading axes of arrays too large for one device, or for memory.
 
-    Every chunk has one size, so `solve` compiles once, and each is split over `jax.devices()`.
-    After `jax.distributed.initialize`, every process makes the same call, reads only its own
-    share of the arrays, and gets all the results.
+    The arrays are read in chunks, and each is split over `jax.devices()`. Another count of
+    problems reuses the compiled program. After `jax.distributed.initialize`, every process makes
+    the same call, reads only its own share of the arrays, and gets all the results.
 
     Args:
         solve: Takes one row of each of `batched`, and returns a result or any pytree of arrays.
             Return only the fields that you need: a fit's `fun` is as large as its data.
         *batched: NumPy or JAX arrays, memory maps or HDF5 datasets, or pytrees of them.
-        chunk_size: The number of problems at a time, on all devices together. The default comes
-            from the size of a row.
+        chunk_size: The most problems at a time, on all devices together. The default comes from
+            the size of a row.
         progress: Whether to show a bar, which needs tqdm.
+        batch_ndim: The number of leading axes to map: 2 for an image of curves.
+        where: Booleans shaped like those axes, true for the problems to solve. The others have
+            NaN, `False` and the status `SKIPPED`. Their other integers are 0 in a result, and -1
+            outside one, where 0 could be taken for `CONVERGED`.
 
     Returns:
-        What `solve` returns, with each leaf stacked in a NumPy array.
+        What `solve` returns, with each leaf stacked in a NumPy array that has the batch axes.
 
     Examples:
         >>> import numpy as np, jaxopt_lite as jl
@@ -57,73 +56,103 @@ def solve_batch(
         >>> roots = jl.solve_batch(square_root, np.arange(1.0, 1001.0), chunk_size=300)
         >>> print(roots.message, f"{roots.x[-1]:.3f}")
         1,000 CONVERGED 31.623
+        >>> image = np.array([[4.0, -1.0], [9.0, 16.0]])
+        >>> jl.solve_batch(square_root, image, batch_ndim=2, where=image > 0, chunk_size=300).message
+        '3 CONVERGED, 1 SKIPPED'
     """
     require_callable("solve", solve)
-    columns, treedef, count = _columns(batched)
-    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    size = _chunk_size(chunk_size, columns, count, mesh.size)
-    run, shapes = _chunk_solver(lambda *row: solve(*treedef.unflatten(row)), columns, size, mesh)
-    stacked = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
+    require_count("batch_ndim", batch_ndim)
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size)
+    if is_traced(batched, where) or is_staging():
+        raise TypeError(_NOT_TRACEABLE)
+    stacks, treedef, batch = _stacks(batched, batch_ndim)
+    total = math.prod(batch)
+    positions = range(total) if where is None else _chosen(where, batch)
+    mesh, rows = Mesh(np.array(jax.devices()), (AXIS,)), [stack.row for stack in stacks]
 
-    def launch(start: int) -> list[jax.Array]:
-        return run([column.chunk(start, size, mesh) for column in columns])
+    def solve_row(*row: jax.Array) -> Any:
+        pairs = zip(stacks, row, strict=True)
+        return solve(*treedef.unflatten([stack.restore(leaf) for stack, leaf in pairs]))
 
-    with _bar(progress, count) as advance:
-        running = launch(0) if count else []
-        for start in range(0, count, size):
-            # The devices work on the next chunk while this one is copied out.
-            results, running = running, launch(start + size) if start + size < count else []
-            for rows, result in zip(stacked, results, strict=True):
-                rows[start : start + size] = np.asarray(result)[: count - start]
-            advance(min(size, count - start))
-    return jax.tree.structure(shapes).unflatten(stacked)
+    closed, shapes = trace_row(solve_row, rows, mesh)
+    if is_traced(closed.consts):
+        raise TypeError(_NOT_TRACEABLE)
+    stacked = [np.empty((total, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
+    if len(positions) < total:
+        for leaf, value in zip(stacked, skipped_values(shapes), strict=True):
+            leaf[...] = value
+
+    with _bar(progress, len(positions)) as advance:
+        if len(positions):
+            given = math.ceil(int(chunk_size or 0) / mesh.size)
+            program = program_for(closed, rows, mesh, math.ceil(len(positions) / mesh.size), given)
+            chunks = _chunks(positions, program, mesh, is_even=chunk_size is None)
+            running = chunks[0].launch(stacks, closed.consts)
+            for chunk, following in zip(chunks, [*chunks[1:], None], strict=True):
+                # The devices work on the next chunk while this one is copied out.
+                results = running
+                running = following.launch(stacks, closed.consts) if following else []
+                chunk.store(results, stacked)
+                advance(len(chunk.positions))
+    leaves = [leaf.reshape(batch + leaf.shape[1:]) for leaf in stacked]
+    return jax.tree.structure(shapes).unflatten(leaves)
 
 
-class _Column:
-    """One leaf of `batched`, which is read a slice at a time. Random keys travel as their bits."""
+class _Chunk(NamedTuple):
+    """The problems of one call of a program: each device in turn has the next `share` of them."""
 
-    def __init__(self, leaf: Any) -> None:
-        self.restore: Callable[[Any], Any] = lambda rows: rows
-        if isinstance(leaf, jax.Array):
-            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                self.restore = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(leaf))
-                leaf = jax.random.key_data(leaf)
-        elif hasattr(leaf, "to_numpy") or not hasattr(leaf, "dtype"):
-            leaf = as_array("batched", leaf)
-        if not leaf.shape:
-            raise ValueError(
-                "`batched` holds a scalar, which has no axis to map: let `solve` close over what "
-                "all problems share."
-            )
-        self.source, self.shape = leaf, tuple(leaf.shape)
-        first = as_array("batched", leaf[:1])
-        if first.dtype.kind == "f":
-            warn_if_unresolved("batched", first)
-        self.dtype = jax.dtypes.canonicalize_dtype(first.dtype)
+    positions: Positions
+    share: int
+    program: Program
+    mesh: Mesh
 
-    def chunk(self, start: int, size: int, mesh: Mesh) -> jax.Array:
-        """Put rows on the devices. Past the end, the last row is repeated."""
+    def launch(self, stacks: list[Stack], consts: list[Any]) -> list[jax.Array]:
+        rung, trips = self.program.schedule(self.share)
+        solved = trips * self.program.blocks[rung]
+        return self.program.run(consts, rung, trips, [self._put(s, solved) for s in stacks])
+
+    def store(self, results: list[jax.Array], stacked: list[np.ndarray]) -> None:
+        for leaf, result in zip(stacked, results, strict=True):
+            for device, rows in enumerate(np.split(np.asarray(result), self.mesh.size)):
+                own = self._of(device)
+                leaf[as_index(own)] = rows[: len(own)]
+
+    def _of(self, device: int) -> Positions:
+        return self.positions[device * self.share : (device + 1) * self.share]
+
+    def _put(self, stack: Stack, solved: int) -> jax.Array:
+        """Put rows on the devices, and repeat each one's last up to the number `solved`."""
+        capacity = self.program.capacity
 
         def read(index: Any) -> np.ndarray:
-            first, stop, _ = index[0].indices(size)
-            rows = self.source[min(start + first, self.shape[0] - 1) : start + stop]
-            rows = as_array("batched", rows)
-            require_representable("batched", rows)
-            rows = rows.astype(self.dtype, copy=False)
-            missing = stop - first - len(rows)
-            return np.concatenate([rows, rows[-1:].repeat(missing, 0)]) if missing else rows
+            own = self._of((index[0].start or 0) // capacity)
+            rows = stack.read(own if len(own) else self.positions[-1:], capacity)
+            if len(rows) == capacity:
+                return rows
+            buffer = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
+            buffer[: len(rows)], buffer[len(rows) : solved] = rows, rows[-1]
+            return buffer
 
-        sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
-        return jax.make_array_from_callback((size, *self.shape[1:]), sharding, read)
+        shape = (self.mesh.size * capacity, *stack.row.shape)
+        sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
+        return jax.make_array_from_callback(shape, sharding, read)
 
 
-def _columns(batched: tuple[Any, ...]) -> tuple[list[_Column], Any, int]:
-    """Check the arrays, and return them with their structure and their length."""
+def _chunks(positions: Positions, program: Program, mesh: Mesh, is_even: bool) -> list[_Chunk]:
+    """Cut a batch up. With `is_even` a short last chunk too is split evenly over the devices."""
+    size = mesh.size * program.capacity
+    parts = [positions[start : start + size] for start in range(0, len(positions), size)]
+    if is_even or len(parts) == 1:
+        return [_Chunk(part, math.ceil(len(part) / mesh.size), program, mesh) for part in parts]
+    return [_Chunk(part, min(len(part), program.capacity), program, mesh) for part in parts]
+
+
+def _stacks(batched: tuple[Any, ...], batch_ndim: int) -> tuple[list[Stack], Any, tuple[int, ...]]:
+    """Check the arrays, and return them with their structure and the shape of the batch."""
     leaves, treedef = jax.tree.flatten(
         batched, is_leaf=lambda node: node is not batched and is_number_list(node)
     )
-    if is_traced(leaves) or is_staging():
-        raise TypeError(_NOT_TRACEABLE)
     if any(type(part) is list and part and getattr(part[0], "ndim", 0) for part in batched):
         raise TypeError(
             "`batched` holds a list of arrays. If each is a problem, join them with `np.stack`; if "
@@ -131,61 +160,36 @@ def _columns(batched: tuple[Any, ...]) -> tuple[list[_Column], Any, int]:
         )
     if not leaves:
         raise ValueError("`batched` is empty: pass the arrays to map, as `solve_batch(solve, ys)`.")
-    columns = list(map(_Column, leaves))
-    lengths = list(dict.fromkeys(column.shape[0] for column in columns))
-    if len(lengths) > 1:
+    stacks = [Stack(leaf, batch_ndim) for leaf in leaves]
+    shapes = list(dict.fromkeys(stack.batch for stack in stacks))
+    if len(shapes) > 1 and batch_ndim == 1:
         raise ValueError(
             f"The arrays in `batched` must have one length, a row for each problem, not "
-            f"{lengths}: let `solve` close over what all problems share."
+            f"{[length for (length,) in shapes]}: let `solve` close over what all problems share."
         )
-    return columns, treedef, lengths[0]
-
-
-def _chunk_size(given: Any, columns: list[_Column], count: int, devices: int) -> int:
-    """Return the number of rows in every chunk, which the devices divide."""
-    if given is not None:
-        require_count("chunk_size", given)
-        return devices * math.ceil(min(int(given), max(count, 1)) / devices)
-    row = sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in columns)
-    most = chunk_rows(row, on_cpu=jax.default_backend() == "cpu")
-    chunks = math.ceil(max(count, 1) / (devices * most))
-    share = math.ceil(max(count, 1) / (chunks * devices))
-    # Rounding up to four bits pads little, and lets batches of similar length share a program.
-    step = 1 << max(share.bit_length() - 4, 0)
-    return devices * step * math.ceil(share / step)
-
-
-def _chunk_solver(
-    solve: Callable[..., Any], columns: list[_Column], size: int, mesh: Mesh
-) -> tuple[Callable[[list[jax.Array]], list[jax.Array]], Any]:
-    """Return the function that solves a chunk, and the shapes of its results."""
-
-    def share(*chunks: jax.Array) -> Any:
-        return jax.vmap(solve)(*(c.restore(rows) for c, rows in zip(columns, chunks, strict=True)))
-
-    split = PartitionSpec(_AXIS)
-    # Unchecked, since the devices exchange nothing and the check would refuse plain `lax` loops.
-    spread = jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    closed, shapes = jax.make_jaxpr(spread, return_shape=True)(
-        *(
-            jax.ShapeDtypeStruct((size, *c.shape[1:]), c.dtype, sharding=NamedSharding(mesh, split))
-            for c in columns
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The arrays in `batched` must agree in their first {batch_ndim} axes, not be "
+            f"{shapes}: put those axes first with `np.moveaxis`, and let `solve` close over what "
+            "all problems share."
         )
-    )
-    if is_traced(closed.consts):
-        raise TypeError(_NOT_TRACEABLE)
-    compiled = _compiled(Traced.of(closed), mesh)
-    return partial(compiled, closed.consts), shapes
+    return stacks, treedef, shapes[0]
 
 
-@lru_cache(maxsize=_CACHED_BATCHES)
-def _compiled(traced: Traced, mesh: Mesh) -> Callable[..., list[jax.Array]]:
-    # A process can read only its own devices, so among several each gets a copy of all results.
-    spec = PartitionSpec() if jax.process_count() > 1 else PartitionSpec(_AXIS)
-    return jax.jit(
-        lambda consts, chunks: traced(consts, *chunks),
-        out_shardings=NamedSharding(mesh, spec),
-    )
+def _chosen(where: Any, batch: tuple[int, ...]) -> Positions:
+    """Check a mask, and return the positions at which it is true."""
+    mask = as_array("where", where.filled(False) if np.ma.isMaskedArray(where) else where)
+    if mask.dtype != bool and mask.size:
+        raise TypeError(
+            f"`where` must hold booleans, not {mask.dtype}: compare it, as in `where=mask > 0`."
+        )
+    if mask.shape != batch:
+        raise ValueError(
+            f"`where` must have the shape {batch} of the batch, not {mask.shape}: give one boolean "
+            f"for each problem. The batch is the first `batch_ndim={len(batch)}` axes of "
+            "`batched`; `np.moveaxis` puts others first."
+        )
+    return range(mask.size) if mask.all() else np.flatnonzero(mask)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.interface import advice, display
 from jaxopt_lite.interface.inputs import is_traced
+from jaxopt_lite.interface.merging import Indexer, checked_index
 from jaxopt_lite.interface.status import MESSAGES, Status
 
 _NO_TUPLE = (
@@ -50,7 +51,8 @@ class Multipliers(NamedTuple):
 class Result:
     """The outcome of a solve, or of a batch of them: an immutable pytree of arrays.
 
-    Index a batch as you would an array: `results[3]`, `results[~results.success]`.
+    Index a batch as you would an array: `results[3]`, `results[~results.success]`. `len`,
+    `reshape` and `at` likewise act on the batch axes, which are those of `status`.
 
     Attributes:
         x: The solution, shaped like the start. After a failure, the best finite point seen.
@@ -84,6 +86,31 @@ class Result:
         counts = (f"{count:,} {kind.name}" for kind, count in display.status_counts(status))
         return ", ".join(counts) or "no problems"
 
+    @property
+    def at(self) -> Indexer[Self]:
+        """`results.at[index].set(others)` is a copy of a batch with those problems replaced.
+
+        `others` has a result for each problem of `results[index]`, or is a single result. If
+        `index` is a mask, it may also be shaped like `results`, as from `where=index`. A field
+        that is `None` in either is `None` in the copy.
+        """
+        if np.ndim(self.status) == 0:
+            raise TypeError("Only a batch of results has `at`: this is a single result.")
+        return Indexer(self)
+
+    def reshape(self, *shape: Any) -> Self:
+        """Return the same problems with other batch axes, given as to an array's `reshape`."""
+        batch = np.shape(self.status)
+        try:
+            new = self.status.reshape(*shape).shape
+        except (TypeError, ValueError, ZeroDivisionError) as error:
+            raise ValueError(
+                f"`shape` must hold the {np.size(self.status):,} problems of a batch of shape "
+                f"{batch}, which {shape[0] if len(shape) == 1 else shape} does not: give the batch "
+                "axes only, of which one may be -1."
+            ) from error
+        return jax.tree.map(lambda leaf: leaf.reshape(new + leaf.shape[len(batch) :]), self)
+
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each problem.
 
@@ -105,15 +132,24 @@ class Result:
     def __getitem__(self, index: Any) -> Self:
         if isinstance(index, str):
             raise TypeError(f"A result is no dict: write `result.{index}`.")
-        parts = index if isinstance(index, tuple) else (index,)
         if np.ndim(self.status) == 0:
             raise TypeError(f"Only a batch of results can be indexed. {_NO_TUPLE}")
-        if any(part is Ellipsis for part in parts):
-            raise TypeError("The index of a result cannot hold `...`: write `:` for each axis.")
-        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
-        if not is_traced(index):
-            np.broadcast_to(0, np.shape(self.status))[index]  # JAX would clip an index out of range
+        index = checked_index(index, np.shape(self.status))
         return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __len__(self) -> int:
+        if np.ndim(self.status) == 0:
+            raise TypeError("A single result has no `len`: only a batch of them has.")
+        return np.shape(self.status)[0]
+
+    def __bool__(self) -> bool:
+        return True  # or Python would ask `len`
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # To NumPy a result is one object. Given only `len` and indexing, it would unpack a batch.
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder if dtype is None else holder.astype(dtype)
 
     def __iter__(self) -> NoReturn:
         raise TypeError(f"A result does not unpack. {_NO_TUPLE}")

@@ -17,6 +17,7 @@ class Status(IntEnum):
     INFEASIBLE = 4
     UNBOUNDED = 5
     INVALID_INPUT = 6
+    SKIPPED = 7
 
 
 RUNNING = -1
@@ -33,6 +34,7 @@ MESSAGES = {
     Status.UNBOUNDED: "The objective falls without limit.",
     Status.INVALID_INPUT: "The data are invalid, or a bracket holds no change of sign. Outside "
     "`jit` and `vmap`, invalid data get an error that names the argument.",
+    Status.SKIPPED: "The problem was not solved, since `where` of `solve_batch` is false for it.",
 }
 
 
