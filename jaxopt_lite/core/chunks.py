@@ -22,14 +22,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_lite.backends.platform import chunk_rows
 from jaxopt_lite.tracing.fingerprint import Traced
 from jaxopt_lite.tracing.primitives import equations
+from jaxopt_lite.tracing.pruning import without_dead_code
 
 AXIS = "solve_batch"
 _CACHED_SOLVES = 16
 _RUNG = 8  # the ratio of one block size to the next
 _LEAST_BLOCK = 16  # the float32 lanes of the widest vector, which cost no more than one
-_DRAIN = 64  # the rows that could be solved in the time that the end of a block wastes
-# A fit lowers to a few hundred lines around a native kernel, and to thousands as an XLA pool.
-_SHORT_PROGRAM = 1000
+_SLACK = 1.5  # the rows solved for each row asked for, past which a smaller block is used
+# A fit lowers to about 30 lines around native kernels, and to 3,000 as an XLA pool.
+_SHORT_PROGRAM = 300
 # A program of one block size is reused while it solves at most so many times the rows asked for,
 _MOST_PADDING = 4
 # and in at most so many chunks.
@@ -51,9 +52,10 @@ class Program(NamedTuple):
         return self.blocks[0]
 
     def schedule(self, rows: int) -> tuple[int, int]:
-        """Return the index of the block size that solves so many rows soonest, and how often."""
+        """Return the index of the largest block that pads so many rows little, and its trips."""
         trips = [math.ceil(rows / block) for block in self.blocks]
-        rung = min(range(len(trips)), key=lambda k: trips[k] * (self.blocks[k] + _DRAIN))
+        fits = (k for k, block in enumerate(self.blocks) if trips[k] * block <= _SLACK * rows)
+        rung = next(fits, len(self.blocks) - 1)
         return rung, trips[rung]
 
 
@@ -109,15 +111,18 @@ def _programs(traced: Traced, mesh: Mesh, most: int, is_given: bool) -> list[Pro
 
 @lru_cache(maxsize=_CACHED_SOLVES)
 def _largest_intermediate(traced: Traced, mesh: Mesh) -> int:
-    """Return the most bytes that one more problem adds to an array. It adds none to shared ones."""
-    consts = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in traced.jaxpr.constvars]
+    """Return the most bytes that one more problem adds to the results of any operation."""
+    shared: list[Any] = [v.aval for v in traced.jaxpr.constvars]
+    consts = [
+        jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in shared
+    ]
     rows = [v.aval for v in traced.jaxpr.invars]
 
     def sizes(count: int) -> list[int]:
         run = _spread(traced, mesh, (count,))
         jaxpr = jax.make_jaxpr(run)(consts, 0, 0, _buffers(rows, count, mesh)).jaxpr
         on_device = list(equations(jaxpr))[1:]  # the first spans all devices
-        return [_bytes(v.aval) for eqn in on_device for v in eqn.outvars]
+        return [sum(_bytes(v.aval) for v in eqn.outvars) for eqn in on_device]
 
     return max((more - fewer for fewer, more in zip(sizes(2), sizes(3), strict=False)), default=0)
 
@@ -146,9 +151,11 @@ def _suits(size: int, share: int, most: int) -> bool:
 
 
 def _build(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Program:
+    # `jit` drops no work inside a loop, so there a fit would form a covariance that nobody reads.
+    spread = _spread(without_dead_code(traced), mesh, blocks)
     # A process can read only its own devices, so among several each gets a copy of all results.
     results = NamedSharding(mesh, PartitionSpec(None if jax.process_count() > 1 else AXIS))
-    return Program(jax.jit(_spread(traced, mesh, blocks), out_shardings=results), blocks)
+    return Program(jax.jit(spread, out_shardings=results), blocks)
 
 
 def _spread(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Callable[..., list[Array]]:

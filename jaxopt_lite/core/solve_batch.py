@@ -57,7 +57,7 @@ def solve_batch(
         >>> print(roots.message, f"{roots.x[-1]:.3f}")
         1,000 CONVERGED 31.623
         >>> image = np.array([[4.0, -1.0], [9.0, 16.0]])
-        >>> jl.solve_batch(square_root, image, batch_ndim=2, where=image > 0, chunk_size=300).message
+        >>> jl.solve_batch(square_root, image, batch_ndim=2, where=image > 0).message
         '3 CONVERGED, 1 SKIPPED'
     """
     require_callable("solve", solve)
@@ -122,7 +122,7 @@ class _Chunk(NamedTuple):
         return self.positions[device * self.share : (device + 1) * self.share]
 
     def _put(self, stack: Stack, solved: int) -> jax.Array:
-        """Put rows on the devices, and repeat each one's last up to the number `solved`."""
+        """Put rows on the devices, padded to the number that each will solve."""
         capacity = self.program.capacity
 
         def read(index: Any) -> np.ndarray:
@@ -131,7 +131,10 @@ class _Chunk(NamedTuple):
             if len(rows) == capacity:
                 return rows
             buffer = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
-            buffer[: len(rows)], buffer[len(rows) : solved] = rows, rows[-1]
+            buffer[: len(rows)] = rows
+            # Copies of all rows in turn cost the mean of a solve. One row might be the slowest.
+            padding = buffer[len(rows) : solved]
+            padding[...] = rows[np.arange(len(padding)) % len(rows)]
             return buffer
 
         shape = (self.mesh.size * capacity, *stack.row.shape)

@@ -53,7 +53,7 @@ class Stack:
         first = self._box([slice(0, 1)] * batch_ndim)
         if first.dtype.kind == "f":
             warn_if_unresolved("batched", first)
-        dtype = jax.dtypes.canonicalize_dtype(first.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(first.dtype.newbyteorder("="))  # FITS is big-endian
         self.row = jax.ShapeDtypeStruct(tuple(leaf.shape[batch_ndim:]), dtype)
 
     def read(self, positions: Positions, most: int) -> np.ndarray:

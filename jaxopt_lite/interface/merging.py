@@ -69,7 +69,7 @@ class Selection(Generic[Results]):
                 )
             return self._replaced(old, new, is_aligned)
 
-        merged = {}
+        merged: dict[str, Any] = {}
         for name in (field.name for field in fields(results) if not field.metadata.get("static")):
             old, new = getattr(results, name), getattr(others, name)
             if old is None or new is None:

@@ -17,8 +17,8 @@ from jaxopt_lite.plot.canvas import axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Tukey's fences for "far out" values, in interquartile ranges,
-_FENCE = 3.0
+# Tukey's fences for outliers, in interquartile ranges,
+_FENCE = 1.5
 # and the percentage at each end that may lie beyond them: more is a feature of the image.
 _TAIL = 2.0
 # Neither colour is in viridis, matplotlib's default.
@@ -171,4 +171,6 @@ def _draw_masks(ax: "Axes", image: Any, masks: dict[str, np.ndarray]) -> None:
     if handles:
         place = {"extent": image.get_extent(), "origin": image.origin, "aspect": ax.get_aspect()}
         ax.imshow(paint, interpolation="nearest", **place)
-        ax.legend(handles=handles, loc="upper right", fontsize="small", handlelength=1)
+        # Under the ticks and a label, since inside the Axes it would hide pixels.
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.6}
+        ax.legend(handles=handles, ncols=2, fontsize="small", frameon=False, **below)

@@ -95,6 +95,20 @@ def test_the_bar_counts_problems(capsys):
         (lambda: jl.solve_batch(jnp.add, np.ones(3), np.ones(4)), ValueError, r"\[3, 4\]"),
         (lambda: jl.solve_batch(jnp.sin, np.array(["a"])), TypeError, "`batched` must hold"),
         (lambda: jl.solve_batch(jnp.sin, T, chunk_size=0), ValueError, "`chunk_size`"),
+        (lambda: jl.solve_batch(jnp.sin, T, batch_ndim=0), ValueError, "`batch_ndim`"),
+        (lambda: jl.solve_batch(jnp.sin, T, batch_ndim=2), ValueError, "lower `batch_ndim`"),
+        (
+            lambda: jl.solve_batch(jnp.add, np.ones((2, 3)), np.ones((2, 4)), batch_ndim=2),
+            ValueError,
+            r"`batched`.*\(2, 3\), \(2, 4\).*moveaxis",
+        ),
+        (lambda: jl.solve_batch(jnp.sin, T, where=np.arange(6)), TypeError, "`where`.*> 0"),
+        (
+            lambda: jl.solve_batch(jnp.sum, np.ones((2, 3, 4)), where=np.ones((2, 3), bool)),
+            ValueError,
+            r"`where`.*\(2,\).*batch_ndim",
+        ),
+        (lambda: jax.vmap(lambda w: jl.solve_batch(abs, T, where=w))(T > 0), TypeError, "jax.vmap"),
         (lambda: jax.jit(lambda a: jl.solve_batch(jnp.sin, a))(T), TypeError, "jax.vmap"),
         (lambda: jax.jit(lambda: jl.solve_batch(jnp.sin, T))(), TypeError, "jax.vmap"),
         (lambda: jax.grad(lambda s: jl.solve_batch(s.__mul__, T))(1.0), TypeError, "jax.grad"),
@@ -114,6 +128,9 @@ import jaxopt_lite as jl
 offset = jnp.ones(())
 solve = lambda a: (jl.root(lambda x: x**2 - a - offset, 1.0).x, jax.lax.axis_index("solve_batch"))
 np.save(f"{folder}/{rank}.npy", jl.solve_batch(solve, np.arange(101.0), chunk_size=40))
+image = np.arange(99.0).reshape(9, 11)
+masked = jl.solve_batch(lambda a: a + offset, image, batch_ndim=2, where=image % 3 > 0)
+np.save(f"{folder}/image{rank}.npy", masked)
 """
 
 
@@ -136,6 +153,9 @@ def test_two_processes_share_the_work_and_both_get_all_results(tmp_path):
         roots, owners = np.load(tmp_path / f"{rank}.npy")
         assert_allclose(roots, np.sqrt(np.arange(1, 102)), rtol=1e-4)
         assert_array_equal(owners, np.arange(101) // 20 % 2)
+        image = np.arange(99.0).reshape(9, 11)
+        expected = np.where(image % 3 > 0, image + 1, np.nan)
+        assert_array_equal(np.load(tmp_path / f"image{rank}.npy"), expected)
 
 
 def test_input_that_would_be_misread_is_refused():
