@@ -54,9 +54,8 @@ def curve_fit(
             they are an error, or the status `INVALID_INPUT` if the data are traced.
         fixed: The parameters to hold at `p0`: a list of keys or positions, or booleans shaped
             like `p0`.
-        method: "lm" (the default), "gauss-newton", "dogleg", or a settings object. With `eq` or
-            `leq`, a constrained method of `minimize`; "interior-point" by default.
-        tol: See `least_squares`, or with `eq` or `leq`, `minimize`.
+        method: "lm" (the default), "gauss-newton", "dogleg", or a settings object.
+        tol: See `least_squares`.
         maxiter: The most steps to accept; 1,000 by default.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.

@@ -31,6 +31,11 @@ from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.tracing.control import bounded_loop, select
 from jaxopt_lite.tracing.manual_axes import varying
 
+COUPLED = (
+    "`sigma_x` needs a `model` whose value at each point depends on that point's `xdata` alone. "
+    "Pass what it takes from the others, such as `x.mean()`, as a constant."
+)
+
 _MAX_STEPS = 100
 
 # Where the cost of a point is not convex, a step is at most this many of Gauss and Newton's.
@@ -105,10 +110,14 @@ class OrthogonalFit(CurveFit):
     def couples(self) -> Array:
         """Say whether moving some of the points changes the model at the others."""
         error = partial(self._error, self.arguments.unravel(self.start))
-        moved = np.random.default_rng(0).random(self.data.y.size) < 0.5
-        direction = jnp.broadcast_to(moved.astype(self.dtype), self._origin.shape)
-        change = jnp.abs(jax.jvp(error, *varying(((self._origin,), (direction,))))[1])
-        return jnp.any(~moved & (change > 0))
+        linear = jax.linearize(error, self._origin)[1]
+
+        def leaks(moved: np.ndarray) -> Array:
+            change = linear(self._origin + moved[None, :].astype(self.dtype))
+            return jnp.any(~moved & (jnp.abs(change) > 0))
+
+        half = np.random.default_rng(0).permutation(self.data.y.size) % 2 == 0
+        return leaks(half) | leaks(~half)
 
     @property
     def _origin(self) -> Array:
@@ -151,7 +160,10 @@ class OrthogonalFit(CurveFit):
 
             gain = _dot(step, step) + _dot(g, step) ** 2
             curvature = gain + e * jax.jvp(slope, (u,), (step,))[1]
-            length = safe_divide(gain, jnp.fmax(curvature, gain / _LONGEST))
+            newton = safe_divide(gain, jnp.fmax(curvature, gain / _LONGEST))
+            # A leap could pass the nearest foot, and make the cost jump with the parameters.
+            reach = jnp.sqrt(safe_divide(jnp.maximum(_dot(u, u), 1), _dot(step, step)))
+            length = jnp.minimum(newton, reach)
             cost, error = e**2 + _dot(u, u), ROUNDINGS * precision(u) * size
             noise = ROUNDINGS * precision(u) * cost + error * (2 * jnp.abs(e) + error)
             return Search(u, cost, step * length[None, :], gain * length, noise)

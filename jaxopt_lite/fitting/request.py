@@ -10,14 +10,14 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.fitting.constraints import constrained_method, solve_constrained, trace_rows
+from jaxopt_lite.fitting.constrained.multipliers import solve_constrained
+from jaxopt_lite.fitting.constrained.problem import ConstrainedFit, trace_rows
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
-from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.naming import parameter_names, point_name
 from jaxopt_lite.fitting.observations import check_counts, explaining_frames, observe
-from jaxopt_lite.fitting.orthogonal import OrthogonalFit
+from jaxopt_lite.fitting.orthogonal import COUPLED, OrthogonalFit
 from jaxopt_lite.fitting.parameters import (
     argument_layout,
     call,
@@ -31,9 +31,10 @@ from jaxopt_lite.fitting.prediction import like_data, on_device, trace_model
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.fitting.x_errors import XErrors, corrected
 from jaxopt_lite.interface.bounds import make_box
-from jaxopt_lite.interface.inputs import require_callable, require_choice
+from jaxopt_lite.interface.inputs import is_traced, refuse_where, require_callable, require_choice
 from jaxopt_lite.interface.layout import flatten_start
 from jaxopt_lite.interface.nonfinite import explained
+from jaxopt_lite.interface.status import Status
 from jaxopt_lite.tracing.program import Program
 
 
@@ -51,7 +52,9 @@ class FitRequest:
         """Fit, with the options of the driver."""
         if self.eq is None and self.leq is None:
             return solve(self.problem, self.method, **options)
-        return solve_constrained(self.problem, self.eq, self.leq, self.method, **options)
+        return solve_constrained(
+            ConstrainedFit.of(self.problem, self.eq, self.leq), self.method, **options
+        )
 
 
 def pose(
@@ -80,8 +83,7 @@ def pose(
     """
     require_callable("model", model)
     require_choice("loss", loss, ("linear", *ROBUST, "poisson"))
-    is_free = eq is None and leq is None
-    chosen = resolve("curve_fit", method, "lm") if is_free else constrained_method(method)
+    chosen = resolve("curve_fit", method, "lm")
     start, layout = flatten_start("p0", start_of(model, xdata, ydata, p0), (xdata, ydata))
     with explaining_frames(xdata):
         x, y, data = observe(xdata, ydata, sigma, nan_policy, start.dtype)
@@ -102,7 +104,6 @@ def pose(
     unmoved = None if errors is None else errors.zeros()
     with explaining_frames(xdata):
         function, traced = trace_model(predict, (unmoved, initial), x, start.dtype)
-    size = layout.size, data.y.size
     problem = CurveFit(
         function=function,
         x0=start,
@@ -111,7 +112,7 @@ def pose(
         layout=layout,
         arguments=arguments,
         loss=loss,
-        matrix_free=chosen.is_matrix_free(*size) if is_free else not fits_densely(*size),
+        matrix_free=chosen.is_matrix_free(layout.size, data.y.size),
         data=data,
         absolute_sigma=bool(absolute_sigma),
     )
@@ -127,6 +128,8 @@ def pose(
         return values if data.kept is None else jnp.where(data.kept[: y.size], values, 1)
 
     def describe(result: FitResult) -> FitResult:
+        if errors is not None and not is_traced(result) and result.status == Status.INVALID_INPUT:
+            refuse_where(OrthogonalFit.of(problem, errors).couples(), COUPLED)
         functions: dict[str, Any] = {"model": kept_values, "eq": request.eq, "leq": request.leq}
         if loss == "poisson":
             functions["log(model)"] = lambda flat: _log_mean(kept_values(flat), data.y)

@@ -111,17 +111,23 @@ class Curves:
         x = jnp.concatenate([local, shared])
         return self._fit(x, self.whole_box, self.own.given, self.local, self.shared)
 
+    def problem_in(self, x0: Array, box: Box | None, layout: Layout) -> dict[str, Any]:
+        """Return the fields of a `LeastSquares` in some of the parameters."""
+        return {
+            "function": self.function,
+            "x0": x0,
+            "box": box,
+            "f_scale": self.f_scale,
+            "layout": layout,
+            "arguments": layout,
+            "loss": self.loss,
+            "matrix_free": False,
+        }
+
     def _fit(self, x0: Array, box: Box | None, given: dict[str, Any], *parts: Layout) -> CurveFit:
         layout = Layout.of(tuple(part.unravel(x0[: part.size]) for part in parts))
         fit = CurveFit(
-            function=self.function,
-            x0=x0,
-            box=box,
-            f_scale=self.f_scale,
-            layout=layout,
-            arguments=layout,
-            loss=self.loss,
-            matrix_free=False,
+            **self.problem_in(x0, box, layout),
             data=self.own.data,
             absolute_sigma=self.absolute_sigma,
             given=given,

@@ -7,7 +7,6 @@ from jaxopt_lite.core.driver import checked_maxiter, solve
 from jaxopt_lite.core.loop import Loop
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.fitting.constraints import constrained_method
 from jaxopt_lite.fitting.global_analysis.nonfinite import explained
 from jaxopt_lite.fitting.global_analysis.pose import pose
 from jaxopt_lite.fitting.global_analysis.problem import GlobalFit
@@ -84,8 +83,7 @@ def global_fit(
         >>> print(f"{fit.x['rate']:.3f}", fit.x["height"].round(3))
         0.500 [2. 3.]
     """
-    is_free = eq is None and leq is None
-    chosen = resolve("curve_fit", method, "lm") if is_free else constrained_method(method)
+    chosen = resolve("curve_fit", method, "lm")
     curves, start, reported = pose(
         model,
         xdata,
@@ -104,20 +102,13 @@ def global_fit(
         fixed=fixed,
     )
     options: dict[str, Any] = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff}
-    if not is_free:
+    if eq is not None or leq is not None:
         return WholeFit.of(curves, start, reported).solve(eq, leq, chosen, **options)
 
     tol = as_nonnegative("tol", chosen.default_tol(start.dtype) if tol is None else tol)
     maxiter = checked_maxiter(chosen.max_iterations if maxiter is None else maxiter)
     problem = GlobalFit(
-        function=curves.function,
-        x0=start,
-        box=curves.shared_box,
-        f_scale=curves.f_scale,
-        layout=curves.shared,
-        arguments=curves.shared,
-        loss=loss,
-        matrix_free=False,
+        **curves.problem_in(start, curves.shared_box, curves.shared),
         curves=curves,
         reported=reported,
         tol=tol.astype(start.dtype),

@@ -49,12 +49,14 @@ class Block(NamedTuple):
         factor: `[B b]` of `linalg.schur`.
         norms: Those of the shared columns, and of the residuals.
         sizes: The misfit, and as parts of `|r|` the rounding, the influence and what is unresolved.
+        lost: Whether its Jacobian is not finite, so that it adds to the cost alone.
     """
 
     local: Local
     factor: Array
     norms: Array
     sizes: Array
+    lost: Array
 
 
 @register_dataclass
@@ -119,7 +121,7 @@ class GlobalFit(LeastSquares):
         rounding, influence, unresolved = (safe_divide(part, norms[-1]) for part in parts)
         return LinearModel(
             x=x,
-            misfit=misfit,
+            misfit=jnp.where(jnp.all(blocks.lost | ~self.curves.has_data), jnp.nan, misfit),
             norm=norms[-1],
             columns=norms[:-1],
             cosines=jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0),
@@ -186,13 +188,16 @@ def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: 
     damping = jnp.where(is_local & (offset > jnp.sqrt(tol) + model.rounding), offset, 0)
     factor = model.damped(damping, free, model.factor[:, -1])
 
-    is_left_out = ~curve.has_data
-    failed = (local.status != Status.CONVERGED.value) & ~is_left_out
-    influence = 1 if model.influence is None else model.influence
-    parts = jnp.stack([model.rounding, influence, jnp.where(failed, jnp.minimum(error, 1), 0)])
-    misfit = jnp.where(has_solution(local.status) | is_left_out, model.misfit, jnp.nan)
-    norms = jnp.append(model.columns[n:], model.norm)
-    return Block(local, factor[n:, n:], norms, jnp.append(misfit, parts * model.norm))
+    misfit = jnp.where(has_solution(local.status) | ~curve.has_data, model.misfit, jnp.nan)
+    # A curve that has drifted to where its slopes overflow has failed, and the others go on.
+    lost = ~model.is_finite() & has_solution(local.status)
+    status = jnp.where(lost, Status.STALLED.value, local.status)
+    factor, columns, rounding = select(lost, (0, 0, 0), (factor, model.columns, model.rounding))
+    failed = (status != Status.CONVERGED.value) & curve.has_data
+    unresolved = jnp.where(failed, jnp.where(lost, 1, jnp.minimum(error, 1)), 0)
+    parts = jnp.stack([rounding, 1 if model.influence is None else model.influence, unresolved])
+    sizes, norms = jnp.append(misfit, parts * model.norm), jnp.append(columns[n:], model.norm)
+    return Block(Local(local.x, status), factor[n:, n:], norms, sizes, lost)
 
 
 def _better(warm: Block, cold: Block) -> Block:

@@ -15,7 +15,7 @@ from jaxopt_lite.fitting.statistics import Misfit
 from jaxopt_lite.interface.bounds import at_bound, free_count
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.schur import schur_factor
-from jaxopt_lite.tracing.control import select
+from jaxopt_lite.tracing.control import all_finite, select
 
 
 class Summary(NamedTuple):
@@ -88,7 +88,8 @@ def report(
 def _summary(curve: Curves, shared: Array, local: Array) -> Summary:
     alone, joint, n = curve.alone(shared, local), curve.joint(shared, local), len(local)
     fields, misfit = alone.summary(local)
-    factor, columns = joint.information(joint.x0)
+    information = joint.information(joint.x0)
+    factor, columns = select(~all_finite(information), (0, 0), information)  # it then adds none
     spread, factor = Spread.leading(factor, columns[:n], alone.box, misfit.scatter)
     free = jnp.minimum(free_count(alone.box, n), misfit.points)
     return Summary(fields, misfit, free, at_bound(alone.box, local), spread, factor, columns[n:])

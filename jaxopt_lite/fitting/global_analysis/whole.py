@@ -6,77 +6,93 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.fitting.constraints import solve_constrained
+from jaxopt_lite.fitting.constrained.multipliers import solve_constrained
+from jaxopt_lite.fitting.constrained.problem import ConstrainedFit
 from jaxopt_lite.fitting.global_analysis.curves import Curves
 from jaxopt_lite.fitting.global_analysis.report import report
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
+from jaxopt_lite.fitting.losses import Weighted
+from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.parameters import call_without_data
-from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.inputs import as_arrays, require_callable
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status
-from jaxopt_lite.minimization.constrained.method import MAX_VARIABLES
+from jaxopt_lite.linalg.norms import stable_norm
 from jaxopt_lite.minimization.request import trace_constraint
 from jaxopt_lite.tracing.program import Program
 
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class WholeFit:
-    """What `ConstrainedFit` needs of a fit. `x` holds each curve's parameters, then the shared."""
+class WholeFit(LeastSquares):
+    """The residuals of all the curves. `x` holds each curve's parameters, then the shared."""
 
     result_type: ClassVar[type[Result]] = GlobalFitResult
 
     curves: Curves
     reported: dict[str, Any]
-    x0: Array
 
     @classmethod
     def of(cls, curves: Curves, shared: Any, reported: dict[str, Any]) -> "WholeFit":
         """Join the starts."""
-        own = curves.own
-        if (size := own.start.size + shared.size) > MAX_VARIABLES:
+        x0, points = ravel((curves.own.start, shared), shared.dtype), curves.own.data.y.size
+        if not fits_densely(x0.size, points):
             raise ValueError(
-                f"With `eq` or `leq` a global fit takes up to {MAX_VARIABLES:,} parameters in all, "
-                f"not {size:,}: write the constraint into `model`, or as `lower` and `upper`."
+                f"With `eq` or `leq` a global fit is dense, and {x0.size:,} parameters on "
+                f"{points:,} points are too many: write the constraint into `model`, or as bounds."
             )
-        return cls(curves=curves, reported=reported, x0=ravel((own.start, shared), shared.dtype))
+        fields = curves.problem_in(x0, curves.whole_box, Layout.of(x0))
+        return cls(**fields, curves=curves, reported=reported)
 
     @property
-    def layout(self) -> Layout:
-        """That of the flat vector."""
-        return Layout.of(self.x0)
+    def is_small(self) -> bool:
+        """The Jacobian grows as the square of the curves."""
+        return False
 
     @property
-    def box(self) -> Box | None:
-        """Its bounds."""
-        return self.curves.whole_box
+    def unit(self) -> Array | float:
+        """For the linear loss, the size of the data."""
+        if self.loss != "linear":
+            return super().unit
+        size = stable_norm(self.curves.own.data.size)
+        return jnp.where(size > 0, size, 1)
 
-    @property
-    def unit(self) -> Array:
-        """The largest of the curves' units."""
-        return jnp.max(self._costs(self.x0)[0])
+    def values(self, arguments: Any) -> Array:
+        """Return each curve's values in turn."""
+        return self._each(arguments, lambda fit: fit.values_at(fit.x0)).ravel()
 
-    def relative_cost(self, x: Array) -> Array:
-        """Return the objective over the square of `unit`."""
-        units, costs = self._costs(x)
-        return jnp.sum(lax.stop_gradient(units / jnp.max(units)) ** 2 * costs)
+    def value_errors(self, x: Array) -> Array:
+        """Bound the rounding error of each."""
+        return self._each(x, lambda fit: fit.value_errors(fit.x0)).ravel()
+
+    def weigh(self, values: Array) -> tuple[Weighted, Callable[[Array], Array]]:
+        """Compare each curve's values with its data."""
+        rows = values.reshape(self.curves.own.data.y.shape)
+        each = self._each(self.x0, lambda fit, row: fit.weigh(row)[0], rows)
+
+        def weigh(change: Array) -> Array:
+            changes = change.reshape(rows.shape)
+            return self._each(self.x0, lambda fit, a, b: fit.weigh(a)[1](b), rows, changes).ravel()
+
+        cost = None if each.cost is None else jnp.sum(each.cost)
+        return Weighted(*jax.tree.map(jnp.ravel, each[:2]), cost), weigh
 
     def is_valid(self) -> Array:
         """Say whether the data make sense."""
-        return self.curves.are_valid(self._split(self.x0)[0])
+        return super().is_valid() & self.curves.are_valid(self._split(self.x0)[0])
 
     def unravel(self, x: Array) -> dict[str, Any]:
         """Return a dict of all names, with zeros for those that are not in `x`."""
         zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, x.dtype), self.reported)
         return self.curves.by_name(*self._split(x), zeros)
 
-    def report(self, solution: Solution, normals: Array) -> dict[str, Any]:
+    def report(self, solution: Solution, normals: Array | None = None) -> dict[str, Any]:
         """Return the fit, with the covariance along the active constraints."""
         found = report(self.curves, *self._split(solution.point), self.reported, normals)
         return found | {"curve_status": None}
@@ -84,7 +100,7 @@ class WholeFit:
     def solve(self, eq: Any, leq: Any, method: Any, **options: Any) -> GlobalFitResult:
         """Fit under the user's constraints. All the curves that have data end alike."""
         rows = self._trace_rows("eq", eq), self._trace_rows("leq", leq)
-        result = solve_constrained(self, *rows, method, **options)
+        result = solve_constrained(ConstrainedFit.of(self, *rows), method, **options)
         status = jnp.where(self.curves.has_data, result.status, Status.INVALID_INPUT.value)
         return replace(result, curve_status=status)
 
@@ -118,9 +134,10 @@ class WholeFit:
         start = self.curves.own.start
         return x[start.size :], x[: start.size].reshape(start.shape)
 
-    def _costs(self, x: Array) -> tuple[Array, Array]:
-        def cost(curve: Curves, shared: Array, local: Array) -> tuple[Array, Array]:
-            fit = curve.alone(shared, local)
-            return jnp.where(curve.has_data, fit.unit, 0).astype(x.dtype), fit.relative_cost(local)
+    def _each(self, x: Array, function: Callable[..., Any], *rows: Array) -> Any:
+        """Stack `function(fit, *row)`, for each curve's fit from `x`."""
 
-        return self.curves.map(cost, *self._split(x))
+        def apply(curve: Curves, shared: Array, local: Array, *row: Array) -> Any:
+            return function(curve.joint(shared, local), *row)
+
+        return self.curves.map(apply, *self._split(x), *rows)

@@ -1,0 +1,1 @@
+"""Fits under `eq` and `leq`."""

@@ -1,0 +1,155 @@
+"""The method of multipliers (Hestenes; Powell, 1969), with a fit as each of its rounds.
+
+A round minimises the augmented Lagrangian by the fit's own method, and then moves the multipliers.
+That keeps what makes a fit robust: Gauss-Newton steps, damped in the units of the data. The solve
+has converged once a round has, and each constraint holds, or is slack with no multiplier:
+
+    (|c_j| - e_j) / s_j <= tol,    s_j = min(|r| |grad c_j / D|, |grad c_j|'h) / 10
+
+`e_j` bounds the rounding error. With the norms `D` of the Jacobian's columns, the first scale is by
+how much `c_j` changes while the residuals do by their norm. The second covers parameters that have
+little effect on these, by their largest sizes `h` so far.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.driver import checked_maxiter, run, solve
+from jaxopt_lite.core.loop import Loop
+from jaxopt_lite.core.method import Method, Progress
+from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.core.tolerances import precision
+from jaxopt_lite.fitting.constrained.penalized import Penalized
+from jaxopt_lite.fitting.constrained.problem import ConstrainedFit
+from jaxopt_lite.fitting.linear_model import LinearModel, linearize
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
+from jaxopt_lite.minimization.constrained.problem import Active
+from jaxopt_lite.tracing.control import all_finite, when
+
+# A round cuts the error by about the square of the weight. The higher that is, the narrower the
+# valley along a curved constraint.
+_WEIGHT = 10
+
+# The weight grows by that factor again after a round that leaves over this fraction of the error
+# (Bertsekas, Constrained Optimization and Lagrange Multiplier Methods, 1982, section 2.2.5).
+_SLOW = 0.25
+
+
+class Round(NamedTuple):
+    """Where a round has ended. Each constraint is `off` by `|c|`, or by what is left of `y`."""
+
+    x: Array
+    y: Array
+    off: Array
+    status: Array
+    optimality: Array
+    nfev: Array
+
+
+class Rounds(NamedTuple):
+    """The point last tested with its `y` and `active` set, and the round that is next to be."""
+
+    progress: Progress
+    y: Array
+    active: Active
+    last: Round
+    weight: Array
+    least_error: Array
+    sizes: Array
+
+
+@dataclass(frozen=True)
+class MethodOfMultipliers(Method):
+    """An iteration is one round, which `loop` solves."""
+
+    name: ClassVar[str] = "multipliers"
+
+    loop: Loop
+
+    def default_tol(self, dtype: Any) -> float:
+        """Return that of a round."""
+        return self.loop.method.default_tol(dtype)
+
+    def init(self, problem: ConstrainedFit) -> Rounds:
+        """Begin at the start, with no multipliers."""
+        x, y = problem.request.start, jnp.zeros(problem.rows, problem.dtype)
+        progress, nowhere = Progress.start(x), jnp.zeros(x.shape, bool)
+        first = Round(x, y, y, progress.status, progress.optimality, progress.nfev)
+        active, one = Active(jnp.asarray(problem.equal), nowhere, nowhere), jnp.ones((), x.dtype)
+        return Rounds(progress, y, active, first, one, progress.value, jnp.abs(x))
+
+    def step(self, problem: ConstrainedFit, state: Rounds, tol: Array) -> Rounds:
+        """Test the end of the last round, and solve the next."""
+        last, held = state.last, lax.stop_gradient(problem)
+        x, y, off = lax.stop_gradient(last[:3])
+        model = linearize(held.fit, x, jnp.full_like(tol, jnp.inf))
+        normals, sizes = held.normals(x), jnp.maximum(state.sizes, jnp.abs(x))
+        # An exact fit has only its rounding error to compare with.
+        reference = model.norm + safe_divide(held.fit.rounding_error(x), lax.stop_gradient(tol))
+        reference = jnp.where(reference > 0, reference, held.fit.unit)
+        scales = _scales(model, reference, normals, sizes, held.constraints(x))
+        error = jnp.max(jnp.maximum(off - held.constraint_errors(x), 0) / scales)
+
+        begun = last.status != RUNNING
+        weight = state.weight * jnp.where(error > _SLOW * state.least_error, _WEIGHT, 1)
+        is_spent = _WEIGHT * weight > precision(x) ** -0.5
+        failed = begun & (last.status != Status.CONVERGED.value)
+        status = first_status(
+            (~(model.is_finite() & all_finite((normals, scales))), Status.NONFINITE),
+            (begun & ~failed & (error <= tol), Status.CONVERGED),
+            ((is_spent | (failed & (weight > 1))) & (error > jnp.sqrt(tol)), Status.INFEASIBLE),
+            (failed, last.status),
+            (is_spent, Status.STALLED),
+        )
+        progress = Progress(
+            x=last.x,
+            value=model.misfit**2 / 2,
+            optimality=jnp.maximum(error, last.optimality),
+            status=status,
+            nit=state.progress.nit + begun,
+            nfev=state.progress.nfev + last.nfev + 1,
+        )
+        penalized = Penalized.of(
+            problem, last.x, weight * (reference / held.fit.unit) / scales, last.y
+        )
+        following = when(status == RUNNING, lambda: self._round(penalized, tol), last)
+        least = jnp.where(begun, jnp.minimum(error, state.least_error), jnp.inf)
+        active = _active(held, model, normals, y)
+        return Rounds(progress, last.y, active, following, weight, least, sizes)
+
+    def _round(self, penalized: Penalized, tol: Array) -> Round:
+        found = run(penalized, self.loop, tol)
+        x, whole, w = found.solution.point, penalized.whole, penalized.weights
+        c, y = whole.constraints(x), penalized.multipliers
+        off = jnp.abs(jnp.where(whole.equal, c, jnp.maximum(c, -y / w / w)))
+        return Round(x, w * penalized.shifted(c), off, found.status, found.optimality, found.nfev)
+
+    def solution(self, problem: ConstrainedFit, state: Rounds) -> Solution:
+        """Return the point last tested, with its multipliers and its active set."""
+        return Solution(jnp.concatenate([state.progress.x, state.y]), state.active)
+
+
+def solve_constrained(
+    problem: ConstrainedFit, method: Method, maxiter: int | None = None, **options: Any
+) -> Any:
+    """Solve by rounds of `method`. `maxiter` limits each, and their number."""
+    limit = checked_maxiter(method.max_iterations if maxiter is None else maxiter)
+    return solve(problem, MethodOfMultipliers(Loop(method, limit, False)), maxiter=limit, **options)
+
+
+def _scales(model: LinearModel, reference: Array, normals: Array, sizes: Array, c: Array) -> Array:
+    """Return `s`. Where a constraint's gradient shows no scale, its value has to."""
+    by_fit = reference * stable_norm(safe_divide(normals, model.columns[None, :]))
+    by_size = jnp.sum(jnp.abs(normals) * sizes[None, :], axis=1)
+    least = jnp.minimum(*(jnp.where(scale > 0, scale, jnp.inf) for scale in (by_fit, by_size)))
+    return jnp.where(least < jnp.inf, least, jnp.where(c == 0, 1, jnp.abs(c))) / _WEIGHT
+
+
+def _active(problem: ConstrainedFit, model: LinearModel, normals: Array, y: Array) -> Active:
+    unit = problem.fit.unit
+    slope = model.cosines * (model.columns / unit) * (model.norm / unit) + y @ normals
+    return Active(problem.equal | (y > 0), *problem.box.binding(model.x, slope))
