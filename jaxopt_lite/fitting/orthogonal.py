@@ -134,6 +134,7 @@ class OrthogonalFit(CurveFit):
     def _linearized(self, arguments: Any, u: Array) -> tuple[Array, Array, Array]:
         """Return `e`, `g`, and the step to the foot on the tangent."""
         e, g = _by_predictor(partial(self._error, arguments), u)
+        g = jnp.where(self.x_errors.deviations > 0, g, 0)  # an exact `x` may have an infinite slope
         pull = (e - _dot(g, u)) / (1 + _dot(g, g))
         return e, g, -g * pull[None, :] - u
 
