@@ -42,6 +42,13 @@ class Local(NamedTuple):
     status: Array
 
 
+class Eliminated(NamedTuple):
+    """The curves' fits at a point, and whether the step to it promised much of the cost."""
+
+    local: Local
+    after_long_step: Array
+
+
 class Block(NamedTuple):
     """A curve's part of the linear model, once it has fitted its own parameters.
 
@@ -97,15 +104,16 @@ class GlobalFit(LeastSquares):
         """No curve has been fitted yet."""
         model, start = super().blank_model(), self.curves.own.start
         status = jnp.full_like(start[:, 0], Status.NONFINITE.value, jnp.int32)
-        return model._replace(eliminated=Local(start, status), unresolved=model.norm)
+        blank = Eliminated(Local(start, status), after_long_step=jnp.asarray(False))
+        return model._replace(eliminated=blank, unresolved=model.norm)
 
     def linearize(self, x: Array, ceiling: Array, origin: LinearModel) -> LinearModel:
         """Fit each curve from where it had converged, and pool what remains.
 
-        Poor shared parameters can leave a curve in a poor minimum. So after a long step each also
-        tries its first start again.
+        Poor shared parameters can leave a curve in a poor minimum. So once their long steps are
+        over, each curve also tries its first start again.
         """
-        last, first = lax.stop_gradient(origin.eliminated), self.curves.own.start
+        (last, was_long), first = lax.stop_gradient(origin.eliminated), self.curves.own.start
         converged = (last.status == Status.CONVERGED.value)[:, None]
         blocks = _fitted(self.curves, x, jnp.where(converged, last.x, first), self.tol, self.loop)
 
@@ -113,7 +121,10 @@ class GlobalFit(LeastSquares):
             return jax.vmap(_better)(blocks, _fitted(self.curves, x, first, self.tol, self.loop))
 
         is_long = origin.predicted(self, origin.to_normalised(x - origin.x)) > LONG
-        return self._pooled(x, when(is_long, retried, blocks), origin)
+        blocks = when(was_long & ~is_long, retried, blocks)
+        return self._pooled(x, blocks, origin)._replace(
+            eliminated=Eliminated(blocks.local, is_long)
+        )
 
     def _pooled(self, x: Array, blocks: Block, like: LinearModel) -> LinearModel:
         factor, norms = schur_factor(blocks.factor, blocks.norms)
@@ -128,20 +139,19 @@ class GlobalFit(LeastSquares):
             influence=None if like.influence is None else influence,
             rounding=lax.stop_gradient(jnp.where(norms[-1] == 0, 1, rounding)),
             factor=factor,
-            eliminated=blocks.local,
             unresolved=lax.stop_gradient(unresolved),
         )
 
     def rounding_error(self, x: Array, eliminated: Any = None) -> Array:
         """Join the curves' bounds."""
-        return stable_norm(self.curves.each(_rounding_error, x, eliminated.x))
+        return stable_norm(self.curves.each(_rounding_error, x, eliminated.local.x))
 
     def gradient(self, x: Array, eliminated: Any = None) -> Array:
         """Return the cost's gradient, where the local parameters follow `x`.
 
         Its derivative is the Schur complement in the full Hessian.
         """
-        units, gradients = self.curves.each(_gradient, x, self._following(x, eliminated))
+        units, gradients = self.curves.each(_gradient, x, self._following(x, eliminated.local))
         weights = lax.stop_gradient(units / jnp.max(units)) ** 2
         return jnp.sum(weights[:, None] * gradients, axis=0)
 
@@ -154,9 +164,9 @@ class GlobalFit(LeastSquares):
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return all the parameters with their uncertainty, the residuals and the statistics."""
-        local = self._following(solution.point, solution.extra)
+        local = self._following(solution.point, solution.extra.local)
         found = report(self.curves, solution.point, local, self.reported)
-        return found | {"curve_status": solution.extra.status}
+        return found | {"curve_status": solution.extra.local.status}
 
     def _following(self, x: Array, local: Local) -> Array:
         def follow(curve: Curves, x: Array, local: Local) -> Array:

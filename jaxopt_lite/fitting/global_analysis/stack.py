@@ -1,5 +1,6 @@
 """The data of a global fit: a stack of curves, checked as a whole and observed one by one."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,43 +44,48 @@ def observe_stack(
     deviations, sigma_axis = _deviations(sigma, y.shape)
     if loss == "poisson":
         check_counts(y, sigma)
-    masked = any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves((xdata, ydata, sigma)))
+    x: Any = ()
+    gaps = np.ma.getmaskarray(sigma) if np.ma.is_masked(sigma) and sigma_axis == 0 else None
     if xdata_axis is None:
         x, _, common = observe(xdata, np.zeros(y.shape[1:], dtype), None, nan_policy, dtype)
-        gaps = None if common.kept is None else ~common.kept.reshape(1, *y.shape[1:])
+        if common.kept is not None:
+            gaps = ~common.kept.reshape(1, *y.shape[1:]) | (False if gaps is None else gaps)
+        rows = ()
     else:
-        x, gaps = jax.tree.map(lambda leaf: _rows(leaf, len(y)), xdata, is_leaf=is_column), None
+        rows = jax.tree.map(lambda leaf: _rows(leaf, len(y)), xdata, is_leaf=is_column)
     if not is_traced(xdata, y, sigma):  # for the errors, which name the place
-        shown = ydata if gaps is None or not gaps.any() else np.ma.array(y, mask=gaps | np.isnan(y))
+        shown = ydata if gaps is None else np.ma.array(ydata, mask=np.broadcast_to(gaps, y.shape))
         is_plain = sigma is not None and deviations.shape in ((), y.shape[1:], y.shape)
         whole = np.broadcast_to(deviations, y.shape) if is_plain else None
-        whole = sigma if np.shape(sigma) == y.shape else whole
         observe(() if xdata_axis is None else xdata, shown, whole, nan_policy, dtype)
-    if np.ma.is_masked(sigma) and np.shape(sigma) == y.shape:
-        gaps = np.ma.getmaskarray(sigma) | (False if gaps is None else gaps)
-    if gaps is not None and (is_traced(gaps) or gaps.any()):
-        y = jnp.where(gaps, jnp.nan, y)
+    if any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves((xdata, ydata, sigma))):
+        nan_policy = "omit"  # what is masked is NaN by now
 
-    def one(own_x: Any, y: Any, sigma: Any, sigma_x: Any) -> tuple[Any, Observations, Any]:
-        own_x, y, data = observe(own_x, y, sigma, "omit" if masked else nan_policy, dtype)
-        if sigma_x is None:
-            return own_x, data, None
-        return own_x, data, XErrors.of(sigma_x, x if xdata_axis is None else own_x, y, data, loss)
+    rows, y, data = _observe_each(rows, y, deviations, gaps, sigma_axis, nan_policy, dtype)
+    x = x if xdata_axis is None else rows
+    if sigma_x is None:
+        return x, data, None
 
-    def in_rows(leaf: Any) -> int | None:
-        return 0 if np.ndim(leaf) > 1 and np.shape(leaf)[:1] == y.shape[:1] else None
+    def errors_of(own_x: Any, y: Any, data: Observations, sigma_x: Any) -> XErrors | None:
+        return XErrors.of(sigma_x, x if xdata_axis is None else own_x, y, data, loss)
+
+    def axis_of(leaf: Any) -> int | None:
+        return 0 if leaf.ndim > 1 and len(leaf) == len(y) else None
 
     sigma_x = jax.tree.map(lambda leaf: as_array("sigma_x", leaf), sigma_x, is_leaf=is_number_list)
-    arguments = (() if xdata_axis is None else x), y, deviations, sigma_x
-    axes = 0, 0, sigma_axis, jax.tree.map(in_rows, sigma_x)
-    placed = jax.tree.map(
-        lambda axis, part: part if axis is None else split_like(y, part),
-        axes,
-        arguments,
-        is_leaf=lambda axis: axis is None,
-    )
-    own_x, data, errors = jax.vmap(one, axes)(*placed)
-    return (x if xdata_axis is None else own_x), data, errors
+    sigma_x = jax.tree.map(lambda a: a if axis_of(a) is None else split_like(y, a), sigma_x)
+    each = jax.vmap(errors_of, (0, 0, 0, jax.tree.map(axis_of, sigma_x)))
+    return x, data, each(rows, y, data, sigma_x)
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _observe_each(
+    xdata: Any, y: Any, sigma: Any, gaps: Any, sigma_axis: int | None, nan_policy: str, dtype: Any
+) -> tuple[Any, Any, Observations]:
+    xdata, sigma = split_like(y, xdata), sigma if sigma_axis is None else split_like(y, sigma)
+    y = y if gaps is None else jnp.where(gaps, jnp.nan, y)
+    one = partial(observe, nan_policy=nan_policy, dtype=dtype)
+    return jax.vmap(one, (0, 0, sigma_axis))(xdata, y, sigma)
 
 
 def _as_array(name: str, value: Any) -> Any:
