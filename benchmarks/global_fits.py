@@ -91,9 +91,7 @@ def global_fits(model, dtype):
     print(
         f"{model.__name__}, {dtype}: 200,000 curves take {seconds[200_000]:.2f} s, "
         f"{seconds[200_000] / seconds[20_000]:.1f} times as long as 20,000. At 2,000, "
-        "{:.0f} times SciPy's rate (jitted {:.0f}), and {:.0f} ({:.0f}) if it is tuned".format(
-            *leads
-        )
+        "{:.0f} times SciPy's rate (jitted {:.0f}); if tuned, {:.0f} ({:.0f})".format(*leads)
     )
 
 

@@ -34,6 +34,13 @@ _FORCING = 1e-3
 _MAX_CG_ITERATIONS = 2000
 
 
+class Unresolved(NamedTuple):
+    """The fraction of `|r|` that eliminated variables could remove, and that in failed solves."""
+
+    total: Array
+    failed: Array
+
+
 class LinearModel(NamedTuple):
     """The weighted residuals `r` and their Jacobian `J` at `x`.
 
@@ -48,7 +55,7 @@ class LinearModel(NamedTuple):
         rounding: How much of `|r|` could be rounding error.
         factor: R in `[J r] = QR`, normalised; `None` if matrix-free.
         eliminated: The variables that were solved for at `x`, and so are not among its own.
-        unresolved: The fraction of `|r|` that these could still remove, where their solve failed.
+        unresolved: How far these are from their own solution.
     """
 
     x: Array
@@ -60,7 +67,7 @@ class LinearModel(NamedTuple):
     rounding: Array
     factor: Array | None
     eliminated: Any = None
-    unresolved: Array | None = None
+    unresolved: Unresolved | None = None
 
     @classmethod
     def blank(cls, problem: LeastSquares) -> LinearModel:

@@ -138,9 +138,10 @@ class FittingMethod(IterativeMethod):
         error = jnp.where(iterate.move.waiting, monitor.optimality, error)
         cancellation = jnp.where(stall.settled, safe_divide(rounding, point.rounding), cancellation)
         status = first_status((is_flat(iterate), Status.STALLED))
-        if point.unresolved is not None:  # no step in `x` helps what is eliminated
-            status = jnp.where(error <= tol, Status.STALLED.value, status)
-            error = jnp.maximum(error, point.unresolved)
+        if point.unresolved is not None:
+            is_hopeless = (error <= tol) & (point.unresolved.failed > tol)  # no step in `x` helps
+            status = jnp.where(is_hopeless, Status.STALLED.value, status)
+            error = jnp.maximum(error, point.unresolved.total)
         if probes is not None:
             stalled = stall.final | (status != RUNNING)
             ending = first_status((error <= tol, Status.CONVERGED), (stalled, Status.STALLED))

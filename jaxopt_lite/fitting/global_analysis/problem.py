@@ -24,7 +24,7 @@ from jaxopt_lite.fitting.global_analysis.curves import Curves
 from jaxopt_lite.fitting.global_analysis.report import report
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.iterate import LONG
-from jaxopt_lite.fitting.linear_model import LinearModel, linearize
+from jaxopt_lite.fitting.linear_model import LinearModel, Unresolved, linearize
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status, has_solution
@@ -34,6 +34,9 @@ from jaxopt_lite.linalg.schur import schur_factor
 from jaxopt_lite.steps.bounds import free_variables
 from jaxopt_lite.tracing.control import all_finite, select, when
 
+# The curves' tolerance at the start and after a `LONG` step. The cost errs by its square.
+_ROUGH = 1e-2
+
 
 class Local(NamedTuple):
     """Each curve's own parameters, and how their fit ended."""
@@ -42,20 +45,13 @@ class Local(NamedTuple):
     status: Array
 
 
-class Eliminated(NamedTuple):
-    """The curves' fits at a point, and whether the step to it promised much of the cost."""
-
-    local: Local
-    after_long_step: Array
-
-
 class Block(NamedTuple):
     """A curve's part of the linear model, once it has fitted its own parameters.
 
     Attributes:
         factor: `[B b]` of `linalg.schur`.
         norms: Those of the shared columns, and of the residuals.
-        sizes: The misfit, and as parts of `|r|` the rounding, the influence and what is unresolved.
+        sizes: The misfit, and as parts of `|r|` the rounding, the influence and `Unresolved`.
         lost: Whether its Jacobian is not finite, so that it adds to the cost alone.
     """
 
@@ -104,32 +100,32 @@ class GlobalFit(LeastSquares):
         """No curve has been fitted yet."""
         model, start = super().blank_model(), self.curves.own.start
         status = jnp.full_like(start[:, 0], Status.NONFINITE.value, jnp.int32)
-        blank = Eliminated(Local(start, status), after_long_step=jnp.asarray(False))
-        return model._replace(eliminated=blank, unresolved=model.norm)
+        unresolved = Unresolved(model.norm, model.norm)
+        return model._replace(eliminated=Local(start, status), unresolved=unresolved)
 
     def linearize(self, x: Array, ceiling: Array, origin: LinearModel) -> LinearModel:
         """Fit each curve from where it had converged, and pool what remains.
 
-        Poor shared parameters can leave a curve in a poor minimum. So once their long steps are
-        over, each curve also tries its first start again.
+        Poor shared parameters can leave a curve in a poor minimum. So after a long step each also
+        tries its first start again, before the shared parameters adapt to such minima.
         """
-        (last, was_long), first = lax.stop_gradient(origin.eliminated), self.curves.own.start
-        converged = (last.status == Status.CONVERGED.value)[:, None]
-        blocks = _fitted(self.curves, x, jnp.where(converged, last.x, first), self.tol, self.loop)
+        last, first = lax.stop_gradient(origin.eliminated), self.curves.own.start
+        starts = jnp.where((last.status == Status.CONVERGED.value)[:, None], last.x, first)
+        is_long = origin.predicted(self, origin.to_normalised(x - origin.x)) > LONG
+        is_rough = is_long | jnp.all(last.status == Status.NONFINITE.value)
+        rough = jnp.where(is_rough, jnp.maximum(self.tol, _ROUGH), self.tol)
+        fitted = partial(_fitted, self.curves, x, tol=self.tol, rough=rough, loop=self.loop)
+        blocks = fitted(starts)
 
         def retried() -> Block:
-            return jax.vmap(_better)(blocks, _fitted(self.curves, x, first, self.tol, self.loop))
+            return jax.vmap(_better)(blocks, fitted(first))
 
-        is_long = origin.predicted(self, origin.to_normalised(x - origin.x)) > LONG
-        blocks = when(was_long & ~is_long, retried, blocks)
-        return self._pooled(x, blocks, origin)._replace(
-            eliminated=Eliminated(blocks.local, is_long)
-        )
+        return self._pooled(x, when(is_long, retried, blocks), origin)
 
     def _pooled(self, x: Array, blocks: Block, like: LinearModel) -> LinearModel:
         factor, norms = schur_factor(blocks.factor, blocks.norms)
         misfit, *parts = stable_norm(blocks.sizes.T)
-        rounding, influence, unresolved = (safe_divide(part, norms[-1]) for part in parts)
+        rounding, influence, *unresolved = (safe_divide(part, norms[-1]) for part in parts)
         return LinearModel(
             x=x,
             misfit=jnp.where(jnp.all(blocks.lost | ~self.curves.has_data), jnp.nan, misfit),
@@ -139,19 +135,20 @@ class GlobalFit(LeastSquares):
             influence=None if like.influence is None else influence,
             rounding=lax.stop_gradient(jnp.where(norms[-1] == 0, 1, rounding)),
             factor=factor,
-            unresolved=lax.stop_gradient(unresolved),
+            eliminated=blocks.local,
+            unresolved=Unresolved(*lax.stop_gradient(unresolved)),
         )
 
     def rounding_error(self, x: Array, eliminated: Any = None) -> Array:
         """Join the curves' bounds."""
-        return stable_norm(self.curves.each(_rounding_error, x, eliminated.local.x))
+        return stable_norm(self.curves.each(_rounding_error, x, eliminated.x))
 
     def gradient(self, x: Array, eliminated: Any = None) -> Array:
         """Return the cost's gradient, where the local parameters follow `x`.
 
         Its derivative is the Schur complement in the full Hessian.
         """
-        units, gradients = self.curves.each(_gradient, x, self._following(x, eliminated.local))
+        units, gradients = self.curves.each(_gradient, x, self._following(x, eliminated))
         weights = lax.stop_gradient(units / jnp.max(units)) ** 2
         return jnp.sum(weights[:, None] * gradients, axis=0)
 
@@ -164,9 +161,9 @@ class GlobalFit(LeastSquares):
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return all the parameters with their uncertainty, the residuals and the statistics."""
-        local = self._following(solution.point, solution.extra.local)
+        local = self._following(solution.point, solution.extra)
         found = report(self.curves, solution.point, local, self.reported)
-        return found | {"curve_status": solution.extra.local.status}
+        return found | {"curve_status": solution.extra.status}
 
     def _following(self, x: Array, local: Local) -> Array:
         def follow(curve: Curves, x: Array, local: Local) -> Array:
@@ -175,10 +172,12 @@ class GlobalFit(LeastSquares):
         return self.curves.map(follow, x, local)
 
 
-@partial(jax.jit, static_argnums=4)
-def _fitted(curves: Curves, shared: Array, starts: Array, tol: Array, loop: Loop) -> Block:
+@partial(jax.jit, static_argnames="loop")
+def _fitted(
+    curves: Curves, shared: Array, starts: Array, tol: Array, rough: Array, loop: Loop
+) -> Block:
     def fit(curve: Curves, shared: Array, start: Array) -> tuple[Local, Array]:
-        outcome = run(curve.alone(shared, start), loop, tol)
+        outcome = run(curve.alone(shared, start), loop, rough)
         return Local(outcome.solution.point, outcome.status), outcome.optimality
 
     return curves.each(_eliminate, (shared, tol), *curves.map(fit, shared, starts))
@@ -193,9 +192,11 @@ def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: 
     if joint.box is not None:
         effect = model.to_normalised(joint.box.upper - joint.box.lower)
         free = ~is_local | (free_variables(joint.box, model.x, model.cosines) & ~(effect <= tol))
+    converged = local.status == Status.CONVERGED.value
     # At a minimum where `J` is singular, `Q'r` stays large, and promises a step that is not there.
     offset = lax.stop_gradient(norm(model.projections(free)[:n]))
-    damping = jnp.where(is_local & (offset > jnp.sqrt(tol) + model.rounding), offset, 0)
+    is_singular = offset > jnp.sqrt(tol) + model.rounding + jnp.where(converged, error, 0)
+    damping = jnp.where(is_local & is_singular, offset, 0)
     factor = model.damped(damping, free, model.factor[:, -1])
 
     misfit = jnp.where(has_solution(local.status) | ~curve.has_data, model.misfit, jnp.nan)
@@ -203,9 +204,9 @@ def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: 
     lost = ~model.is_finite() & has_solution(local.status)
     status = jnp.where(lost, Status.STALLED.value, local.status)
     factor, columns, rounding = select(lost, (0, 0, 0), (factor, model.columns, model.rounding))
-    failed = (status != Status.CONVERGED.value) & curve.has_data
-    unresolved = jnp.where(failed, jnp.where(lost, 1, jnp.minimum(error, 1)), 0)
-    parts = jnp.stack([rounding, 1 if model.influence is None else model.influence, unresolved])
+    left = jnp.where(lost, 1, jnp.where(curve.has_data & (error > tol), jnp.minimum(error, 1), 0))
+    unresolved = left, jnp.where(converged & ~lost, 0, left)
+    parts = jnp.stack([rounding, 1 if model.influence is None else model.influence, *unresolved])
     sizes, norms = jnp.append(misfit, parts * model.norm), jnp.append(columns[n:], model.norm)
     return Block(Local(local.x, status), factor[n:, n:], norms, sizes, lost)
 
