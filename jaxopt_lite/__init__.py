@@ -16,6 +16,7 @@ from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
 from jaxopt_lite.discrete.mixed_integer import milp
 from jaxopt_lite.discrete.results import MILPResult
 from jaxopt_lite.discrete.rounding import RelaxAndRound
+from jaxopt_lite.fitting import models
 from jaxopt_lite.fitting.curve_fit import curve_fit
 from jaxopt_lite.fitting.dogleg import Dogleg
 from jaxopt_lite.fitting.gauss_newton import GaussNewton
@@ -176,6 +177,7 @@ __all__ = [
     "minimize",
     "minimize_global",
     "minimize_scalar",
+    "models",
     "multiobjective",
     "plot",
     "primal_dual",
