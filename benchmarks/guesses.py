@@ -19,7 +19,7 @@ def fitter(model, **options):
     """Return a function from batches of `x` and `y` to the parameters and `success`."""
 
     def fit(x, y):
-        result = jl.curve_fit(model, x, y, model.guess(x, y), nan_policy="omit", **options)
+        result = jl.curve_fit(model, x, y, nan_policy="omit", **options)
         return result.x, result.success
 
     return jax.jit(jax.vmap(fit))
@@ -34,7 +34,10 @@ def values(model, x, parameters):
 
 def trial(name, count, points, dtype, seed=0):
     """Say of each random curve whether its fit reaches the true cost, and whether it succeeds."""
-    model, curves = getattr(jl.models, name), random_curves.simulate(name, count, points, dtype, seed)
+    model, curves = (
+        getattr(jl.models, name),
+        random_curves.simulate(name, count, points, dtype, seed),
+    )
     with jax.enable_x64(np.dtype(dtype) == "float64"):
         parameters, success = jax.device_get(fitter(model)(curves.x, curves.y))
     cost = random_curves.costs(curves, values(model, curves.x, parameters))
@@ -93,7 +96,9 @@ def show_rates():
         cells = []
         for dtype in ("float32", "float64"):
             reached, success = np.stack([trial(name, CURVES, n, dtype) for n in POINTS], 1) * 100
-            cells.append(f"{reached.mean():5.1f} ({reached.mean(1).min():5.1f}) {success.mean():5.1f}")
+            cells.append(
+                f"{reached.mean():5.1f} ({reached.mean(1).min():5.1f}) {success.mean():5.1f}"
+            )
         cells.append("{:6.1f} {:6.1f}".format(*microseconds(name)))
         print(f"{name:22}", " | ".join(cells), flush=True)
         jax.clear_caches()

@@ -14,6 +14,7 @@ from jaxopt_lite.fitting.models.guarded import floats, log_size, scaled_exp
 from jaxopt_lite.fitting.models.model import guessed_by
 from jaxopt_lite.fitting.models.rates import Rates, fit_exponential
 from jaxopt_lite.fitting.models.search import Search, between
+from jaxopt_lite.tracing.control import select
 
 _PAIRED_RATES = 12
 _BETAS = np.log([0.4, 0.8, 1.6])
@@ -21,14 +22,12 @@ _LEAST_BETA, _GREATEST_BETA = math.log(0.1), math.log(10)
 
 
 def _guess_exponential(curve: Curve, x: Array) -> Sequence[Array]:
-    return fit_exponential(curve, Rates.of(Axis.of(x, curve.kept)))
+    return fit_exponential(curve, Rates.of(curve, Axis.of(x, curve.kept)))
 
 
 def _guess_biexponential(curve: Curve, x: Array) -> Sequence[Array]:
-    rates = Rates.of(Axis.of(x, curve.kept))
-    search = Search(
-        curve, lambda *pair: list(map(rates.shape, pair)), [rates.lower] * 2, [rates.upper] * 2
-    )
+    rates = Rates.of(curve, Axis.of(x, curve.kept))
+    search = rates.search(curve, terms=2)
     nodes = rates.nodes(_PAIRED_RATES)
     first, second = np.triu_indices(_PAIRED_RATES, 1)
     pairs = search.grid(nodes[first], nodes[second])
@@ -39,10 +38,10 @@ def _guess_biexponential(curve: Curve, x: Array) -> Sequence[Array]:
     best = search.refine(
         [pairs.best(), added.best(nodes < strongest), added.best(nodes > strongest)], 6
     )
-    offset, *amplitudes = search.in_units(best)
-    one, other = (jnp.stack(term) for term in map(rates.in_units, amplitudes, best.theta))
-    is_faster = one[1] > other[1]
-    return *jnp.where(is_faster, one, other), *jnp.where(is_faster, other, one), offset
+    offset, *factors = search.in_units(best)
+    one, other = (jnp.stack(term) for term in map(rates.shape_in_units, factors, best.theta))
+    fast, slow = select(one[1] > other[1], (one, other), (other, one))
+    return *fast[:2], *slow[:2], offset + fast[2] + slow[2]
 
 
 def _guess_stretched(curve: Curve, x: Array) -> Sequence[Array]:

@@ -14,13 +14,19 @@ from jaxopt_lite.fitting.models.curve import Axis, Curve
 from jaxopt_lite.fitting.models.faddeeva import voigt_shape
 from jaxopt_lite.fitting.models.guarded import floats, in_widths
 from jaxopt_lite.fitting.models.model import coordinates, guessed_by
-from jaxopt_lite.fitting.models.search import Candidate, Search, between
+from jaxopt_lite.fitting.models.search import FEW_POINTS, Candidate, Search, between
+from jaxopt_lite.linalg.norms import safe_divide
 
 # In spans of the data: how far outside them a centre may be, and the widths that they can show.
 _MARGIN, _NARROWEST, _WIDEST = 0.5, math.log(1e-7), math.log(2)
 _WIDTHS, _STEPS = 8, 4
 # Where noise or a spike is the highest point, only a lattice of (centre, width) finds the peak.
 _LATTICE = np.array([(k / n, math.log(0.5 / n)) for n in (4, 12) for k in range(n + 1)]).T
+# Indices of a centre and two widths: drawn out or round on the extremes, round on the centroids.
+_WIDTHS_2D = 4
+_NODES_2D = np.array(
+    [(c, i, j) for c, i, j in np.ndindex(4, _WIDTHS_2D, _WIDTHS_2D) if abs(i - j) <= 2 * (c < 2)]
+).T
 _HALF_WIDTH = math.sqrt(2 * math.log(2))  # of a Gaussian at half its height, in sigmas
 
 
@@ -43,9 +49,15 @@ def _extremes(curve: Curve) -> list[Array]:
     return [jnp.argmax(jnp.where(curve.kept, sign * curve.y, -1)) for sign in (1, -1)]
 
 
-def _peak_or_dip(search: Search, nodes: Candidate, steps: int) -> Candidate:
-    """Refine both: a wide peak at one edge looks much like a dip at the other."""
-    return search.refine([nodes.best(sign * nodes.linear[:, 1] > 0) for sign in (1, -1)], steps)
+def _peak_or_dip(search: Search, nodes: Candidate, is_on_top: np.ndarray) -> Candidate:
+    """Refine both: a wide peak at one edge looks much like a dip at the other.
+
+    With few points, the nodes on the extreme points and the others get a start each.
+    """
+    kinds = (is_on_top, ~is_on_top) if search.curve.y.size <= FEW_POINTS else (True,)
+    heights = nodes.linear[:, 1]
+    starts = [nodes.best(kind & (sign * heights > 0)) for kind in kinds for sign in (1, -1)]
+    return search.refine(starts, _STEPS)
 
 
 def _find_peak(
@@ -67,7 +79,7 @@ def _find_peak(
         jnp.concatenate([*widths, _LATTICE[1].astype(x.dtype)]),
         *map(np.mean, ranges),
     )
-    best = _peak_or_dip(search, nodes, _STEPS)
+    best = _peak_or_dip(search, nodes, np.arange(len(nodes.cost)) < 2 * _WIDTHS)
     (offset, height), (center, width, *rest) = search.in_units(best), best.theta
     return [height, axis.at(center), axis.span * jnp.exp(width), *rest, offset]
 
@@ -89,13 +101,21 @@ def _guess_gaussian_2d(curve: Curve, x: Array, y: Array) -> Sequence[Array]:
 
     lower, upper = (-_MARGIN, _NARROWEST), (1 + _MARGIN, _WIDEST)
     search = Search(curve, shapes, np.repeat(lower, 2).tolist(), np.repeat(upper, 2).tolist())
-    tops = jnp.stack(_extremes(curve))[:, None]
-    # From a third of the mean spacing of the points to half their range, round and drawn out.
+    # The centroids of what lies above and below the mean stand in where noise is the extreme.
+    masses = [jnp.maximum(sign * curve.y, 0) ** 2 for sign in (1, -1)]
+    centers = [
+        jnp.stack(
+            [axis.u[index] for index in _extremes(curve)]
+            + [safe_divide(jnp.sum(mass * axis.u), jnp.sum(mass)) for mass in masses]
+        )
+        for axis in (across, up)
+    ]
+    # From a third of the mean spacing of the points to half their range.
     spacing = -0.5 * jnp.log(jnp.maximum(jnp.sum(curve.kept, dtype=x.dtype), 1))
-    widths = between(spacing - math.log(3), math.log(0.5), 4)
-    pairs = np.array([(i, j) for i in range(4) for j in range(4) if abs(i - j) <= 2]).T
-    nodes = search.grid(across.u[tops], up.u[tops], *(widths[k][None] for k in pairs))
-    best = _peak_or_dip(search, nodes, _STEPS)
+    widths = between(spacing - math.log(3), math.log(0.5), _WIDTHS_2D)
+    place, *sizes = _NODES_2D
+    nodes = search.grid(*(center[place] for center in centers), *(widths[k] for k in sizes))
+    best = _peak_or_dip(search, nodes, place < 2)
     (offset, height), (cx, cy, wx, wy) = search.in_units(best), best.theta
     sigmas = across.span * jnp.exp(wx), up.span * jnp.exp(wy)
     return height, across.at(cx), up.at(cy), *sigmas, offset

@@ -17,7 +17,7 @@ _SLOWEST_GROWTH = -0.01  # one per cent over the range of the data
 
 def _guess_power_law(curve: Curve, x: Array) -> Sequence[Array]:
     """Fit an exponential in `log |x|`, which has to grow if there is a point at 0."""
-    rates = Rates.of(Axis.logarithmic(x, curve.kept))
+    rates = Rates.of(curve, Axis.logarithmic(x, curve.kept))
     upper = jnp.where(jnp.any(curve.kept & (x == 0)), _SLOWEST_GROWTH, rates.upper)
     amplitude, rate, offset = fit_exponential(curve, rates._replace(upper=upper))
     return amplitude, -rate, offset

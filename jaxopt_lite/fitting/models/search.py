@@ -23,6 +23,8 @@ from jaxopt_lite.tracing.control import fori_loop, scan, select
 RIDGE = 2e-6
 # A shape that is at most 1, and whose squares sum to less than this, has missed the points.
 UNSEEN = 1e-8
+# Up to so many points, a curve has several minima of like cost, and gets more starts.
+FEW_POINTS = 48
 # Marquardt's damping, and its factors after a success and a failure. With only a few steps to
 # take, a failure has to shorten the next one at once.
 _DAMPING, _RELAX, _TIGHTEN = 1e-3, 0.1, 100.0

@@ -17,7 +17,11 @@ from jaxopt_lite.fitting.models.search import Search, between
 
 # In spans of the data: how far outside them a midpoint may be, and the widths that they can show.
 _MARGIN, _NARROWEST, _WIDEST = 0.25, math.log(1e-7), 0.0
-_CENTERS, _STEPS = 12, 4
+_STEPS = 4
+# The centres lie between these quantiles of the points, in 96ths. A step near an end looks like an
+# exponential from any other centre, so the ends get one more.
+_PARTS = 96
+_QUANTILES = np.array([0, 1, *range(8, _PARTS, 8), _PARTS - 1, _PARTS], np.int32)
 # Each centre is tried at these fractions of the way, in logarithms, from a step that is complete
 # between two quantiles of the points to one that takes their whole range.
 _LEVELS = np.array([0.0, 0.5, 1.0])
@@ -33,13 +37,13 @@ def _find_step(curve: Curve, axis: Axis) -> tuple[Array, Array, Array, Array]:
         (1 + _MARGIN, _WIDEST),
     )
     last = jnp.maximum(jnp.sum(axis.kept, dtype=np.int32) - 1, 0)
-    quantiles = axis.sorted()[np.arange(_CENTERS + 1, dtype=np.int32) * last // _CENTERS]
+    quantiles = axis.sorted()[(_QUANTILES * last + _PARTS // 2) // _PARTS]
     centers, gaps = (quantiles[1:] + quantiles[:-1]) / 2, quantiles[1:] - quantiles[:-1]
-    steepest = jnp.log(jnp.where(gaps > 0, gaps, 1 / _CENTERS))
+    steepest = jnp.log(jnp.where(gaps > 0, gaps, 1 / len(gaps)))
     widths = steepest[None] * (1 - _LEVELS[:, None]).astype(gaps.dtype)
     nodes = search.grid(centers[None], widths - math.log(_WIDTHS_IN_A_STEP))
     # Noisy data have a minimum for a sharp step and another for a slow one, so refine each level.
-    level = np.repeat(_LEVELS, _CENTERS)
+    level = np.repeat(_LEVELS, len(centers))
     best = search.refine([nodes.best(level == value) for value in _LEVELS], _STEPS)
     (offset, amplitude), (center, width) = search.in_units(best), best.theta
     return amplitude, axis.at(center), axis.span * jnp.exp(width), offset
