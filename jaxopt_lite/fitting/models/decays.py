@@ -59,8 +59,8 @@ def _guess_stretched(curve: Curve, x: Array) -> Sequence[Array]:
 
 
 def _stretched(z: Array) -> Array:
-    """Return `exp(-exp(z))`, which is 0 in any float type from `z = 7` on."""
-    return jnp.exp(-jnp.exp(jnp.minimum(z, 7)))
+    """Return `exp(-exp(z))`, which is 1 below -40 and 0 above 7 in either float type."""
+    return jnp.exp(-jnp.exp(jnp.where(z > 7, 7, jnp.where(z < -40, -40, z))))
 
 
 @guessed_by(_guess_exponential)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_lite.fitting.models.guarded import inverse_unit, limited
+from jaxopt_lite.fitting.models.guarded import inverse_unit, least_width, limited
 
 
 def voigt_shape(distance: Array, sigma: Array, gamma: Array) -> Array:
@@ -20,9 +20,10 @@ def voigt_shape(distance: Array, sigma: Array, gamma: Array) -> Array:
     A fit to a Gaussian peak wants `gamma < 0` half the time, and would stall on the kink of
     `|gamma|`. So the profile goes on smoothly there, as `2 V(gamma=0) - V(-gamma)`.
     """
-    unit = inverse_unit(jnp.abs(sigma) + jnp.abs(gamma))
-    d, s = limited(distance * unit), math.sqrt(2) * jnp.abs(sigma) * unit
-    g = jnp.where(gamma < 0, -gamma, gamma) * unit
+    width = jnp.abs(sigma) + jnp.abs(gamma)
+    unit, is_spike = inverse_unit(width), width < least_width(width)
+    d, s = limited(distance * unit), jnp.where(is_spike, 1, math.sqrt(2) * jnp.abs(sigma) * unit)
+    g = jnp.where(is_spike, 0, jnp.where(gamma < 0, -gamma, gamma) * unit)
     # A Gaussian that is narrower than this, beside the Lorentzian, changes no digit.
     s = jnp.maximum(s, jnp.finfo(s.dtype).eps ** 0.6)
     shape = _convolution(d, s, g) * (1 / _convolution(jnp.zeros_like(s + g), s, g))
@@ -32,28 +33,23 @@ def voigt_shape(distance: Array, sigma: Array, gamma: Array) -> Array:
 def _convolution(d: Array, s: Array, g: Array) -> Array:
     """Return `Re w(x + iy) / s` for `x = d / s` and `y = g / s`, with Faddeeva's function `w`."""
     reach = math.sqrt(-math.log(jnp.finfo(s.dtype).eps / 8))  # exp(-t^2) is negligible past it
-    h = math.pi / reach
-    d, s, g = jnp.broadcast_arrays(d, s, g) if d.ndim < max(s.ndim, g.ndim) else (d, s, g)
-    x, y = d * (1 / s), g / s
-
+    h, x, y = math.pi / reach, d * (1 / s), g / s
     # Of the nodes `k h` and `(k + 1/2) h`, take those that keep at least `h / 4` away from `x`.
     cell = lax.stop_gradient(x) / h
-    is_near = jnp.abs(cell - jnp.round(cell)) < 0.25
-    total = jnp.zeros_like(x + y)
-    k = np.arange(math.ceil(reach / h) + 1)
-    whole, half = k * h, (k + 0.5) * h
-    weights = [np.exp(-(t**2)) * np.where(t == 0, 0.5, 1) * h / math.pi for t in (whole, half)]
-
-    def chosen(on_whole: np.ndarray, on_half: np.ndarray) -> Array:
-        return jnp.where(is_near[..., None], on_half.astype(s.dtype), on_whole.astype(s.dtype))
+    is_half = jnp.abs(cell - jnp.round(cell)) < 0.25
+    nodes = h * (np.arange(math.ceil(reach / h)) + np.array([[0], [0.5]]))
+    weights = h / math.pi * np.exp(-(nodes**2)) * np.where(nodes == 0, 0.5, 1)
 
     def column(a: Array) -> Array:
-        return jnp.broadcast_to(a, total.shape)[..., None]
+        return jnp.broadcast_to(a, x.shape)[..., None]
 
-    t, square = column(s) * chosen(whole, half), column(g * g)
+    def chosen(table: np.ndarray) -> Array:
+        return jnp.where(column(is_half), table[1].astype(s.dtype), table[0].astype(s.dtype))
+
+    t, square = column(s) * chosen(nodes), column(g * g)
     pairs = 1 / ((column(d) - t) ** 2 + square) + 1 / ((column(d) + t) ** 2 + square)
-    total = g * jnp.sum(chosen(*weights) * pairs, axis=-1)
-    return total + jnp.where(y < reach, _pole(x, jnp.minimum(y, reach), h, is_near) / s, 0)
+    pole = _pole(x, jnp.minimum(y, reach), h, is_half) * (1 / s)
+    return g * jnp.sum(chosen(weights) * pairs, axis=-1) + jnp.where(y < reach, pole, 0)
 
 
 def _pole(x: Array, y: Array, h: float, is_half: Array) -> Array:

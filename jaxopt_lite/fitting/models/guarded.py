@@ -28,13 +28,13 @@ def inverse_unit(width: Array) -> Array:
     JAX differentiates `a / b` through `1 / b**2`, which leaves float32 for lengths such as 1e-20.
     A quotient is the same in any unit, so it is taken in this one.
     """
-    return 1 / jnp.maximum(jnp.abs(lax.stop_gradient(width)), _least(width))
+    return 1 / jnp.maximum(jnp.abs(lax.stop_gradient(width)), least_width(width))
 
 
 def in_widths(distance: Array, width: Array) -> Array:
     """Return `distance / width`, limited to where its fourth power is finite."""
     unit = inverse_unit(width)
-    width = jnp.where(jnp.abs(width) < _least(width), 1, width * unit)
+    width = jnp.where(jnp.abs(width) < least_width(width), 1, width * unit)
     return limited(distance * unit) * (1 / width)
 
 
@@ -62,6 +62,6 @@ def log_size(x: Array) -> Array:
     return jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
 
 
-def _least(width: Array) -> float:
+def least_width(width: Array) -> float:
     """Return the least width, whose inverse times the limit of `limited` is still finite."""
     return float(jnp.finfo(width.dtype).tiny) ** 0.75

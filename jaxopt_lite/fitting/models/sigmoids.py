@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxopt_lite.fitting.models.curve import Axis, Curve
-from jaxopt_lite.fitting.models.guarded import floats, in_widths, inverse_unit, log_size
+from jaxopt_lite.fitting.models.guarded import floats, in_widths, inverse_unit, least_width, log_size
 from jaxopt_lite.fitting.models.model import guessed_by
 from jaxopt_lite.fitting.models.search import Search, between
 
@@ -98,7 +98,7 @@ def hill(
     guess, so a fit needs no bound to keep `ec50` positive.
     """
     x, amplitude, ec50, slope, offset = floats(x, amplitude, ec50, slope, offset)
-    is_valid = ~(ec50 < jnp.finfo(ec50.dtype).tiny ** 0.75)
+    is_valid = ~(ec50 < least_width(ec50))
     ec50 = jnp.where(is_valid, ec50, 1)
     # The logarithm of the ratio keeps its digits in any unit. Where that overflows, the
     # difference of logarithms has none to lose.
