@@ -1,8 +1,10 @@
 """How often a fit from a model's guess ends at or below the cost of the true parameters.
 
 Also what a guess costs, and how `hill` and `logistic` fit the measured dose-response curves.
+Arguments choose among the models and `doses`.
 """
 
+import sys
 import time
 
 import jax
@@ -89,10 +91,10 @@ def compare_doses(name, bounded, control=False):
     return np.nansum((values(model, xs, parameters) - ys) ** 2, 1) / 2, reference, parameters
 
 
-def show_rates():
+def show_rates(names):
     print(f"Of {CURVES} curves each of {POINTS} points: % at or below the true cost (the least")
     print("of any length) and % successful, in float32 | float64 | microseconds of guess and fit")
-    for name in jl.models.__all__:
+    for name in names:
         cells = []
         for dtype in ("float32", "float64"):
             reached, success = np.stack([trial(name, CURVES, n, dtype) for n in POINTS], 1) * 100
@@ -119,6 +121,7 @@ def show_doses():
 
 
 if __name__ == "__main__":
-    show_rates()
-    if (DATA / "dose_response").exists():
+    chosen = sys.argv[1:] or [*jl.models.__all__, "doses"]
+    show_rates([name for name in chosen if name != "doses"])
+    if "doses" in chosen and (DATA / "dose_response").exists():
         show_doses()

@@ -1,6 +1,6 @@
 """Random curves of each of `jl.models`, in any units, with the formulas written in NumPy.
 
-A curve is drawn on [0, 1] and then given units. Its noise is a thirtieth of the range of its values.
+A curve is drawn on [0, 1] and then given units. Its noise is a thirtieth of its range of values.
 """
 
 from typing import NamedTuple
@@ -121,7 +121,7 @@ def _units(rng, shifts=(0, 1, 30, 1000)):
 
 
 def _place(rng, u, narrowest, widest):
-    """Return a centre anywhere or among the points, and a width of so many local spacings or more."""
+    """Return a centre anywhere or among the points, and a width of at least so many spacings."""
     center = rng.uniform(u[0], u[-1]) if rng.random() < 0.5 else np.quantile(u, rng.random())
     spacing = np.sort(np.abs(np.unique(u) - center))[:3].max() / 1.5
     return center, _log_uniform(rng, min(narrowest * spacing, widest), widest)

@@ -64,13 +64,14 @@ def test_voigt_is_scipys_to_rounding_even_in_the_tails(dtype):
     values = jax.jit(jl.models.voigt)(x, 1, 0, sigma, gamma, 0)
     x, sigma, gamma = map(np.float64, (x, sigma, gamma))
     exact = voigt_profile(x, sigma, gamma) / voigt_profile(0, sigma, gamma)
+    # SciPy's own error is up to 1e-13, so the next test checks the last digits of float64.
     eps = np.finfo(dtype).eps
-    assert np.abs(values - exact).max() < 10 * eps
-    # Rounding x alone changes exp(-x^2 / 2) by x^2 roundings, and SciPy promises 1e-13.
+    assert np.abs(values - exact).max() < max(5 * eps, 1e-13)
+    # Rounding x alone changes exp(-x^2 / 2) by x^2 roundings.
     assert np.abs(values[1:] / exact[1:] - 1).max() < max(100 * eps, 1e-13)
 
 
-def test_voigt_has_the_derivatives_of_faddeevas_function(dtype):
+def test_voigt_has_the_values_and_derivatives_of_faddeevas_function(dtype):
     def exact(x, center, sigma, gamma):
         def profile(d):
             z = (d + 1j * gamma) / (sigma * mpmath.sqrt(2))
@@ -81,12 +82,15 @@ def test_voigt_has_the_derivatives_of_faddeevas_function(dtype):
     points = np.array(
         list(itertools.product([0, 0.3, 1.7, 6], [0], [1, 0.05], [0, 0.25, 4])), dtype
     )
-    slopes = jax.jit(jax.vmap(jax.grad(lambda p: jl.models.voigt(p[0], 1, *p[1:], 0))))(points)
+    both = jax.value_and_grad(lambda p: jl.models.voigt(p[0], 1, *p[1:], 0))
+    values, slopes = jax.jit(jax.vmap(both))(points)
     with mpmath.workdps(30):
+        heights = np.array([float(exact(*map(mpmath.mpf, p.tolist()))) for p in points])
         expected = [
             [float(mpmath.diff(exact, point.tolist(), order)) for order in np.eye(4, dtype=int)]
             for point in points
         ]
+    assert np.abs(values - heights).max() < 5 * np.finfo(dtype).eps
     widths = points[:, 2:].sum(1, keepdims=True)
     assert np.abs((slopes - np.array(expected)) * widths).max() < 100 * np.finfo(dtype).eps
 
@@ -162,6 +166,13 @@ def test_a_spot_is_the_same_as_an_image_a_stack_or_a_list_of_points():
         values = jax.jit(lambda xy=xy: model(xy, **true))()
         np.testing.assert_allclose(values.reshape(image.shape), image)
         assert jax.tree.map(float, model.guess(xy, values)) == pytest.approx(true, rel=1e-3)
+
+
+def test_a_guess_for_counts_is_positive_so_that_a_poisson_fit_can_start():
+    x = np.linspace(0, 10, POINTS)
+    counts = np.random.default_rng(0).poisson(200 * np.exp(-1.2 * x) + 0.05, (100, POINTS))
+    start = jax.vmap(lambda y: jl.models.exponential.guess(x, y))(counts)
+    assert (start["offset"] + start["amplitude"] * np.exp(-10 * start["rate"]) > 0).all()
 
 
 def test_wrong_data_are_named():

@@ -102,5 +102,5 @@ def stretched_exponential(
     """
     x, amplitude, rate, beta, offset = floats(x, amplitude, rate, beta, offset)
     z = rate * x
-    at_zero = jnp.where(beta == 0, math.exp(-1), beta > 0)
+    at_zero = jnp.where(beta == 0, math.exp(-1), (beta > 0).astype(z.dtype))
     return offset + amplitude * jnp.where(z == 0, at_zero, _stretched(beta * log_size(z)))

@@ -17,7 +17,9 @@ from jaxopt_lite.tracing.control import full_precision
 
 P = ParamSpec("P")
 Estimate = Callable[..., Sequence[Array]]
-"""From a `Curve` and a vector for each predictor, the parameters in the model's order."""
+"""From a `Curve` and a vector for each predictor, the parameters in order: `offset` is last."""
+
+_LEAST_COUNT = 0.01  # far within the noise of a single count
 
 
 class Model(Protocol[P]):
@@ -32,10 +34,10 @@ class Model(Protocol[P]):
 
 def guessed_by(estimate: Estimate, predictors: int = 1) -> Callable[[Callable[P, Array]], Model[P]]:
     """Return a decorator that gives a function its `guess`, and leaves it a plain function."""
-    compiled = jax.jit(lambda *data: lanewise(partial(_finite_estimate, estimate), *data))
 
     def attach(function: Any) -> Model[P]:
         _, *names = inspect.signature(function).parameters
+        compiled = jax.jit(partial(lanewise, partial(_start, function, estimate)))
 
         def guess(xdata: Any, ydata: Any) -> dict[str, Array]:
             """Return a start for a fit to one curve, by parameter name. NaN marks a missing point.
@@ -65,9 +67,16 @@ def coordinates(xdata: Any) -> tuple[Any, Any]:
 
 
 @full_precision
-def _finite_estimate(estimate: Estimate, y: Array, *xs: Array) -> list[Array]:
+def _start(function: Callable[..., Array], estimate: Estimate, y: Array, *xs: Array) -> list[Array]:
+    """Return the estimate, made finite. For counts it is positive, as a Poisson fit needs."""
     y, xs = jax.lax.stop_gradient((y, xs))
-    return [jnp.nan_to_num(value).astype(y.dtype) for value in estimate(Curve.of(y, *xs), *xs)]
+    curve = Curve.of(y, *xs)
+    *others, offset = (jnp.nan_to_num(value) for value in estimate(curve, *xs))
+    values = function(xs if len(xs) > 1 else xs[0], *others, offset)
+    floor = _LEAST_COUNT * jnp.minimum(curve.mean, 1)
+    shortfall = jnp.max(jnp.where(curve.kept, floor - values, 0), initial=0)
+    are_counts = jnp.all(~curve.kept | ((y >= 0) & (y == jnp.round(y))))
+    return [*others, jnp.nan_to_num(offset + jnp.where(are_counts, shortfall, 0))]
 
 
 def _vectors(xdata: Any, ydata: Any, predictors: int) -> list[Any]:

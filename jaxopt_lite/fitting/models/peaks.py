@@ -21,7 +21,9 @@ from jaxopt_lite.linalg.norms import safe_divide
 _MARGIN, _NARROWEST, _WIDEST = 0.5, math.log(1e-7), math.log(2)
 _WIDTHS, _STEPS = 8, 4
 # Where noise or a spike is the highest point, only a lattice of (centre, width) finds the peak.
-_LATTICE = np.array([(k / n, math.log(0.5 / n)) for n in (4, 12) for k in range(n + 1)]).T
+_LATTICE = np.array(
+    [(k / n, math.log(w)) for n, w in ((4, 0.3), (6, 0.12), (12, 0.04)) for k in range(n + 1)]
+).T
 # Indices of a centre and two widths: drawn out or round on the extremes, round on the centroids.
 _WIDTHS_2D = 4
 _NODES_2D = np.array(

@@ -61,10 +61,10 @@ def _explained(curve: Curve, envelope: Array, *sums: Array) -> Array:
 
 
 def _by_rotation(score: Score, y: Array, envelope: Array, angle: Array, size: int) -> Array:
-    """Score the waves at multiples of `angle`. Each is a rotation of the last, and needs no sine."""
+    """Score the waves at multiples of `angle`. Rotating the last one saves the sines."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
 
-    def advance(wave: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def advance(wave: tuple[Array, Array], _: object) -> tuple[tuple[Array, Array], Array]:
         scores = []
         for _ in range(_BLOCK):
             c, s = wave = wave[0] * cos - wave[1] * sin, wave[0] * sin + wave[1] * cos

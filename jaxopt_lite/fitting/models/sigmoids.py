@@ -11,7 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxopt_lite.fitting.models.curve import Axis, Curve
-from jaxopt_lite.fitting.models.guarded import floats, in_widths, inverse_unit, least_width, log_size
+from jaxopt_lite.fitting.models.guarded import (
+    floats,
+    in_widths,
+    inverse_unit,
+    least_width,
+    log_size,
+)
 from jaxopt_lite.fitting.models.model import guessed_by
 from jaxopt_lite.fitting.models.search import Search, between
 
