@@ -27,6 +27,7 @@ nav:
       - differentiating.md
   - Problems:
       - fitting.md
+      - models.md
       - minimize.md
       - constraints.md
       - nonsmooth.md

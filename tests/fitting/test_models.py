@@ -175,6 +175,12 @@ def test_a_guess_for_counts_is_positive_so_that_a_poisson_fit_can_start():
     assert (start["offset"] + start["amplitude"] * np.exp(-10 * start["rate"]) > 0).all()
 
 
+def test_growth_far_from_the_origin_has_a_slope_in_float32():
+    year, amplitude, rate = np.float32([2020, 1e-33, -0.04])
+    slope = jax.jit(jax.jacfwd(lambda r: jl.models.exponential(year, amplitude, r, 0)))(rate)
+    assert slope == pytest.approx(-2020e-33 * np.exp(0.04 * 2020), rel=1e-4)
+
+
 def test_wrong_data_are_named():
     with pytest.raises(ValueError, match=r"`xdata` has shape \(5,\).*jax.vmap"):
         jl.models.gaussian.guess(np.arange(5), np.ones((3, 5)))

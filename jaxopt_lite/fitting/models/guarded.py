@@ -47,7 +47,9 @@ def limited(z: Array) -> Array:
 def scaled_exp(amplitude: Array, z: Array) -> Array:
     """Return `amplitude * exp(z)`, which levels off at 8e28 in float32 rather than overflow."""
     limit = largest_exponent(amplitude)
-    return amplitude * jnp.exp(jnp.where(z > limit, limit, z))
+    # In halves, since the slope `x exp(z)` can overflow before a tiny amplitude multiplies it.
+    half = jnp.exp(0.5 * jnp.where(z > limit, limit, z))
+    return amplitude * half * half
 
 
 def largest_exponent(amplitude: Array) -> Array:
