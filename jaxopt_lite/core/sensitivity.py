@@ -57,6 +57,7 @@ def as_solution(problem: Problem, point: Array, status: Array) -> Array:
 def _as_solution_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, point, usable = primals[0], as_solution(*primals), has_solution(primals[2])
     moved = lanewise(_implicit, problem, _perturbed(problem, tangents[0]), Solution(point), usable)
+    assert moved is not None
     return point, jnp.where(usable, moved, 0)
 
 

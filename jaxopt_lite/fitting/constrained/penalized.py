@@ -1,9 +1,10 @@
 """The augmented Lagrangian of a fit, which is a fit with a few more residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,7 +34,7 @@ class Penalized(LeastSquares):
     def of(cls, whole: ConstrainedFit, x: Array, weights: Array, multipliers: Array) -> "Penalized":
         """Pose the problem from the start `x`."""
         plain = {field.name: getattr(whole.fit, field.name) for field in fields(LeastSquares)}
-        return cls(**plain | {"x0": x}, whole=whole, weights=weights, multipliers=multipliers)
+        return replace(cls(**plain, whole=whole, weights=weights, multipliers=multipliers), x0=x)
 
     @property
     def is_small(self) -> bool:
@@ -80,5 +81,5 @@ class Penalized(LeastSquares):
 
     def data_size(self, weighted: Weighted) -> Any:
         """Return that of the fit."""
-        own = (part if part is None else part[: -self.whole.rows] for part in weighted[:2])
+        own = jax.tree.map(lambda part: part[: -self.whole.rows], weighted[:2])
         return self.whole.fit.data_size(Weighted(*own))

@@ -72,6 +72,7 @@ def pose(
         ends = ends if is_traced(ends) or (ends and np.isfinite(ends).any()) else None
         return pin(ends, x0, flatten({name: held[name] for name in names}).astype(bool))
 
+    rows: Any
     if free:
         rows = _as_rows(free)
         own_box = part(free, _as_rows, rows)

@@ -45,7 +45,7 @@ def observe_stack(
     if loss == "poisson":
         check_counts(y, sigma)
     x: Any = ()
-    gaps = np.ma.getmaskarray(sigma) if np.ma.is_masked(sigma) and sigma_axis == 0 else None
+    gaps: Any = np.ma.getmaskarray(sigma) if np.ma.is_masked(sigma) and sigma_axis == 0 else None
     if xdata_axis is None:
         x, _, common = observe(xdata, np.zeros(y.shape[1:], dtype), None, nan_policy, dtype)
         if common.kept is not None:

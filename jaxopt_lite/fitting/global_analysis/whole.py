@@ -81,7 +81,7 @@ class WholeFit(LeastSquares):
             return self._each(self.x0, lambda fit, a, b: fit.weigh(a)[1](b), rows, changes).ravel()
 
         cost = None if each.cost is None else jnp.sum(each.cost)
-        return Weighted(*jax.tree.map(jnp.ravel, each[:2]), cost), weigh
+        return jax.tree.map(jnp.ravel, each)._replace(cost=cost), weigh
 
     def is_valid(self) -> Array:
         """Say whether the data make sense."""
