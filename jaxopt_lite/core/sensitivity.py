@@ -29,7 +29,7 @@ def run_differentiably(loop: Loop, diff: str, task: Task) -> Outcome:
 
     @full_precision
     def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
-        (task,), tangent = primals, _perturbed(primals[0].problem, tangents[0].problem)
+        (task,), tangent = primals, perturbed(primals[0].problem, tangents[0].problem)
         outcome = solve(task)
         usable = has_solution(outcome.status)
         moved: Array | None
@@ -66,7 +66,7 @@ def _report(problem: Problem, solution: Solution, status: Array) -> dict[str, An
 
 @full_precision
 def _report_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    fields, tangent = report(*primals), _perturbed(primals[:2], tangents[:2])
+    fields, tangent = report(*primals), perturbed(primals[:2], tangents[:2])
     moved = lanewise(_report_tangent, primals[:2], tangent, has_solution(primals[2]))
     still = zero_from_primal(fields, symbolic_zeros=True)
     return fields, jax.tree.map(lambda _, a, b: b if a is None else a, fields, moved, still)
@@ -78,7 +78,7 @@ def _report_tangent(primal: tuple[Problem, Solution], tangent: Any, usable: Arra
 
     return jax.tree.map(
         lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0),
-        _push_forward(afresh, primal, tangent, usable),
+        push_forward(afresh, primal, tangent, usable),
     )
 
 
@@ -87,7 +87,7 @@ report.defjvp(_report_rule, symbolic_zeros=True)
 
 def _implicit(problem: Problem, tangent: Any, solution: Solution, usable: Array) -> Array | None:
     fixed = lax.stop_gradient(solution)
-    change = _push_forward(lambda p: p.conditions(solution.point, fixed), problem, tangent, usable)
+    change = push_forward(lambda p: p.conditions(solution.point, fixed), problem, tangent, usable)
     if change is None:
         return None
     gated = _gated(problem, tangent, usable)
@@ -99,7 +99,7 @@ def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:
         guarded = task._replace(problem=guard_programs(problem))
         return replace(loop, history=False).unroll(guarded).solution.point
 
-    return _push_forward(point, task.problem, tangent, usable)
+    return push_forward(point, task.problem, tangent, usable)
 
 
 def _gated(primal: Any, tangent: Any, usable: Array) -> Any:
@@ -115,7 +115,7 @@ def _gated(primal: Any, tangent: Any, usable: Array) -> Any:
     return jax.tree.map(gate, primal, tangent)
 
 
-def _push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usable: Array) -> Any:
+def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usable: Array) -> Any:
     """Return the directional derivative of `function`, in the perturbed leaves alone."""
     leaves, treedef = jax.tree.flatten(_gated(primal, tangent, usable))
     tangents = treedef.flatten_up_to(tangent)
@@ -137,7 +137,7 @@ def _push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usa
     return jax.tree.map(lambda block: (block @ direction).astype(block.dtype), jacobian)
 
 
-def _perturbed(primal: Any, tangent: Any) -> Any:
+def perturbed(primal: Any, tangent: Any) -> Any:
     """Return the tangent with `None` for each leaf that does not move."""
 
     def moving(leaf: Array, direction: Any) -> Any:
