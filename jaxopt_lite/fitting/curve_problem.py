@@ -20,7 +20,7 @@ from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.fitting.statistics import Misfit, Noise
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
-from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
+from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
 
 
 @register_dataclass
@@ -97,7 +97,7 @@ class CurveFit(LeastSquares):
         """
         x, free = solution.point, self.free_count
         fields, misfit = self.summary(x)
-        cov = stderr = None
+        cov = stderr = root = None
         if fits_densely(x.size, self.data.y.size):
             factor, columns = solution.cache or self.information(x)
             if normals is None:
@@ -106,6 +106,7 @@ class CurveFit(LeastSquares):
                 spread, rank = Spread.along(normals, factor, columns, self.box)
                 free -= rank
             cov, stderr = spread.covariance(misfit.deviation(free, self.noise))
+            root = safe_divide(spread.root, stable_norm(spread.root)[:, None])
         elif normals is not None:
             free -= jnp.sum(jnp.any(normals != 0, axis=1))
         return {
@@ -115,6 +116,8 @@ class CurveFit(LeastSquares):
             "cov": cov,
             "stderr": None if stderr is None else self.unravel(stderr),
             "at_bound": self.unravel(self.at_bound(x)),
+            "_fixed": self.fixed,
+            "_correlation_root": root,
         }
 
     def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:

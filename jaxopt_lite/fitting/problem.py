@@ -89,6 +89,13 @@ class LeastSquares(Problem):
             return jnp.asarray(self.layout.size, jnp.int32)
         return jnp.sum(self.box.lower != self.box.upper, dtype=jnp.int32)
 
+    @property
+    def fixed(self) -> Array:
+        """Which variables have equal bounds."""
+        if self.box is None:
+            return jnp.zeros(self.layout.size, bool)
+        return jnp.asarray(self.box.lower == self.box.upper)
+
     def at_bound(self, x: Array) -> Array:
         """Mark the variables that are on a bound, and not fixed."""
         if self.box is None:
@@ -197,7 +204,14 @@ class LeastSquares(Problem):
         residuals = jax.tree.map(
             lambda leaf: in_precision(leaf, self.dtype), self.function(self.arguments.unravel(x))
         )
-        return {"x": self.unravel(x), "fun": residuals, "cost": self.cost(x)}
+        return {
+            "x": self.unravel(x),
+            "fun": residuals,
+            "cost": self.cost(x),
+            "_fixed": self.fixed,
+            "_loss": jnp.asarray(["linear", *ROBUST].index(self.loss), jnp.int32),
+            "_f_scale": self.f_scale,
+        }
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the cost's gradient. Its derivative is the full Hessian, not Gauss-Newton's."""

@@ -21,6 +21,10 @@ class LeastSquaresResult(Result):
     """
 
     cost: Array
+    # What `uncertainty` needs to know of the call. A result of version 1 has none of it.
+    _fixed: Array | None = None  # for each entry of the flat `x`
+    _loss: Array | None = None  # of `least_squares`: 0 if linear, or 1 + its place in `ROBUST`
+    _f_scale: Array | None = None
 
 
 @register_dataclass
@@ -64,6 +68,8 @@ class FitResult(LeastSquaresResult):
     multipliers: Multipliers | None = None
     _noise: Array | None = None  # the deviation of one measurement, in the units of `ydata`
     _noise_kind: Array | None = None  # a value of `statistics.Noise`
+    # `correlation = R R'`. It keeps the digits and the range that `cov` loses by squaring.
+    _correlation_root: Array | None = None
 
     @property
     def correlation(self) -> Array | None:
