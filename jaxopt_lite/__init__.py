@@ -16,6 +16,7 @@ from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
 from jaxopt_lite.discrete.mixed_integer import milp
 from jaxopt_lite.discrete.results import MILPResult
 from jaxopt_lite.discrete.rounding import RelaxAndRound
+from jaxopt_lite.fitting import uncertainty
 from jaxopt_lite.fitting.curve_fit import curve_fit
 from jaxopt_lite.fitting.dogleg import Dogleg
 from jaxopt_lite.fitting.gauss_newton import GaussNewton
@@ -183,6 +184,7 @@ __all__ = [
     "sdp",
     "solve_batch",
     "surrogate",
+    "uncertainty",
 ]
 
 register_old_modules()

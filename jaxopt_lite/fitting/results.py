@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,7 +9,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.fitting import report
+from jaxopt_lite.interface import display
+from jaxopt_lite.interface.inputs import is_traced
 from jaxopt_lite.interface.result import Multipliers, Result
+
+NO_COVARIANCE = (
+    "`cov` and `stderr` are None because the fit is too large for a dense Jacobian (over 2,000 "
+    "parameters, or 2^27 entries): fit fewer parameters or points, or use "
+    "`jl.uncertainty.bootstrap`."
+)
 
 
 @register_dataclass
@@ -31,6 +41,8 @@ class LeastSquaresResult(Result):
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FitResult(LeastSquaresResult):
     """A `LeastSquaresResult` whose `fun` is `(model - ydata) / sigma`, and 0 at omitted points.
+
+    One fit prints as a report of its statistics, parameters and strong correlations.
 
     Attributes:
         cov: The covariance of the parameters, in the order of `jax.tree.leaves(x)`: for a dict,
@@ -72,6 +84,11 @@ class FitResult(LeastSquaresResult):
     _correlation_root: Array | None = None
 
     @property
+    def message(self) -> str:
+        """The status in words, and why `stderr` is `None` if it is."""
+        return super().message + (f" {NO_COVARIANCE}" if self.stderr is None else "")
+
+    @property
     def correlation(self) -> Array | None:
         """`cov` with unit diagonal: 0 beside a fixed parameter, NaN for an unidentified one."""
         if self.cov is None:
@@ -84,3 +101,27 @@ class FitResult(LeastSquaresResult):
         fixed = (variances == 0)[..., None, :]
         identity = xp.broadcast_to(xp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
         return xp.where(identity & fixed, 1, scaled)
+
+    def __repr__(self) -> str:
+        return report.as_text(report.of_fit(self)) if self._is_reportable() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        if self._is_reportable():
+            return report.as_html(report.of_fit(self))
+        return super()._repr_html_()
+
+    def _is_reportable(self) -> bool:
+        """Say whether this is one fit, whose numbers can be read."""
+        is_one = self._has_statuses() and np.ndim(self.status) == 0
+        return is_one and not is_traced(self) and display.is_concrete(self.cost)
+
+    def _labels(self) -> list[str]:
+        """Name each entry of the flat parameters."""
+        if isinstance(self.x, Mapping):
+            return [label.removeprefix(".") for label in display.entry_labels("", self.x)]
+        labels = display.entry_labels("x", self.x)
+        return list(self._names) if len(self._names) == len(labels) else labels
+
+    def _correlation_labels(self) -> list[str]:
+        """Name the rows of `cov`."""
+        return self._labels()

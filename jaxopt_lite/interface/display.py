@@ -40,7 +40,7 @@ def as_html(title: str, fields: Mapping[str, Any], message: str) -> str:
     else:
         rows.append(("status", message))
         if sum(np.size(leaf) for leaf in jax.tree.leaves(fields["x"])) <= _MOST_SHOWN:
-            rows += _variable_rows(rest.pop("x"), rest.pop("stderr", None))
+            rows += _variable_rows(rest.pop("x"))
     rows += [(name, _summary(value)) for name, value in rest.items()]
     cell = '<td style="text-align: left; white-space: pre-wrap">'
     body = "".join(f"<tr><th>{escape(k)}</th>{cell}{escape(v)}</td></tr>" for k, v in rows)
@@ -77,13 +77,18 @@ def entry_labels(name: str, tree: Any) -> list[str]:
     return [label for label, _ in _entries(name, tree, ())]
 
 
-def _entries(name: str, tree: Any, batch: tuple[int, ...]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield a label such as `x.centre[1]` for each entry of a pytree, with its value by problem."""
+def leaf_labels(name: str, tree: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each array of a pytree, after a label such as `x.centre`."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if is_concrete(leaf):  # a module's other leaves are its settings
-            label, values = name + "".join(map(_step, path)), np.asarray(leaf)
-            for index in np.ndindex(values.shape[len(batch) :]):
-                yield label + (str(list(index)) if index else ""), values[..., *index].ravel()
+            yield name + "".join(map(_step, path)), np.asarray(leaf)
+
+
+def _entries(name: str, tree: Any, batch: tuple[int, ...]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield a label such as `x.centre[1]` for each entry of a pytree, with its value by problem."""
+    for label, values in leaf_labels(name, tree):
+        for index in np.ndindex(values.shape[len(batch) :]):
+            yield label + (str(list(index)) if index else ""), values[..., *index].ravel()
 
 
 def _step(key: Any) -> str:
@@ -91,12 +96,8 @@ def _step(key: Any) -> str:
     return f".{key.key}" if is_name else str(key)
 
 
-def _variable_rows(x: Any, stderr: Any) -> Iterable[tuple[str, str]]:
-    errors = {label: f" ± {error.item():.2g}" for label, error in _entries("x", stderr, ())}
-    return (
-        (label, f"{value.item():.6g}{errors.get(label, '')}")
-        for label, value in _entries("x", x, ())
-    )
+def _variable_rows(x: Any) -> Iterable[tuple[str, str]]:
+    return ((label, f"{value.item():.6g}") for label, value in _entries("x", x, ()))
 
 
 class _Verbatim(str):

@@ -4,19 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_lite.derivatives import jacobian
-from jaxopt_lite.fitting.parameters import argument_layout, call
-from jaxopt_lite.interface.layout import flatten_start
+from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.fitting.uncertainty.propagation import curve_with_errors
 
 _POINTS = 400
 _INVISIBLE = 1e-4  # of the curve's height: a tenth of a pixel in a large figure
 
 
 class Curve(NamedTuple):
-    """The model at rising `x` with the half-width of its band, and at the data in their order."""
+    """The model at rising `x` with its standard error, and at the data in their order."""
 
     x: np.ndarray
     values: np.ndarray
@@ -24,21 +22,14 @@ class Curve(NamedTuple):
     at_data: np.ndarray
 
 
-def fitted_curve(
-    model: Callable[..., Any], parameters: Any, cov: np.ndarray | None, x: np.ndarray, is_log: bool
-) -> Curve:
+def fitted_curve(model: Callable[..., Any], fit: FitResult, x: np.ndarray, is_log: bool) -> Curve:
     """Return the curve on a fine grid, or on `x` alone if the model couples its points.
 
     The grid is merged with `x`, and serves only if that leaves the curve and its band unchanged
     at `x`. So what is drawn always passes through the values that were fitted.
     """
-    evaluate = partial(_evaluate, model, parameters, cov)
-    try:
-        at_data = evaluate(x.astype(float))
-    except (TypeError, IndexError):
-        if x.dtype.kind not in "iu":
-            raise
-        at_data = evaluate(x)  # as in `curve_fit`, integers stay so only if they are indices
+    evaluate = partial(_evaluate, model, fit)
+    at_data = evaluate(x)
     points, rows = x.astype(float), at_data
     shown = np.isfinite(points) & (points > 0 if is_log else True)
     if shown.any():
@@ -54,22 +45,9 @@ def fitted_curve(
     return Curve(x=points[order], values=values, spread=spread, at_data=at_data[0])
 
 
-def _evaluate(
-    model: Callable[..., Any], parameters: Any, cov: np.ndarray | None, x: np.ndarray
-) -> np.ndarray:
-    """Return two rows in the fit's dtype: the values, and sqrt(diag(J cov J'))."""
-    best, layout = flatten_start("result.x", parameters)
-    points = jnp.asarray(x, best.dtype if x.dtype.kind == "f" else int)
-
-    def predict(flat: Any) -> Any:
-        arguments = argument_layout(layout).unravel(jnp.asarray(flat))
-        return jnp.broadcast_to(call(model, points, arguments), x.shape)
-
-    values, variance = np.asarray(predict(best)), np.zeros(x.shape)
-    if cov is not None:
-        slopes = np.asarray(jacobian(predict)(best), float)
-        variance = np.einsum("ki,ij,kj->k", slopes, cov, slopes)
-    return np.array([values, np.sqrt(np.maximum(variance, 0))], best.dtype)
+def _evaluate(model: Callable[..., Any], fit: FitResult, x: np.ndarray) -> np.ndarray:
+    """Return two rows in the fit's dtype: the values, and their standard errors."""
+    return np.array([np.broadcast_to(row, x.shape) for row in curve_with_errors(model, x, fit)])
 
 
 def _in_rising_order(
