@@ -27,6 +27,7 @@ nav:
       - differentiating.md
   - Problems:
       - fitting.md
+      - uncertainty.md
       - minimize.md
       - constraints.md
       - nonsmooth.md

@@ -49,12 +49,12 @@ def fit(
     bars = None if sigma is None else as_array("sigma", sigma)
     if bars is not None and bars.shape not in ((), y.shape):
         raise ValueError("`sigma` must be one deviation, or one for each point.")
+    has_band = result.cov is not None and np.isfinite(result.cov).all()
+    if not has_band:
+        warn("`result` has no finite covariance, so the fit is drawn without a band.")
 
     ax = axes(ax)
     curve = fitted_curve(model, result, as_array("xdata", xdata), ax.get_xscale() == "log")
-    has_band = np.isfinite(curve.spread).any() and not np.isinf(curve.spread).any()
-    if not has_band:
-        warn("`result` has no finite covariance, so the fit is drawn without a band.")
     (line,) = ax.plot(curve.x, curve.values, label=label, zorder=_CURVE_LAYER)
     colour = line.get_color()
     if has_band:

@@ -86,8 +86,8 @@ def fit(status):
 def test_the_table_of_one_result_names_its_parameters_safely():
     html = fit(0)._repr_html_()
     assert "<b>" not in html
-    assert re.search(r"x\.&lt;b&gt;</th><td[^>]*>2 ± 0\.2<", html)
-    assert re.search(r"x\.centre\[1\]</th><td[^>]*>4 ± 0\.4<", html)
+    assert re.search(r">&lt;b&gt;</th><td[^>]*>2\.00 ± 0\.20<", html)
+    assert re.search(r">centre\[1\]</th><td[^>]*>4\.00 ± 0\.40<", html)
 
 
 def test_the_table_of_a_batch_counts_its_statuses():

@@ -4,16 +4,20 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxopt_lite.fitting.parameters import argument_layout, call_without_data
 from jaxopt_lite.interface.layout import Layout
 
 
-def call_on(function: Callable[..., Any], layout: Layout, names: Sequence[str], flat: Any) -> Any:
+def call_on(function: Callable[..., Any], layout: Layout, names: Sequence[str], spread: Any) -> Any:
     """Call `function` by the keys that it names, with `fit.x` whole, or as `eq` is called.
 
-    `names` are those that the model's signature gives to a sequence of parameters.
+    `spread` holds the parameters as the model takes them, and `names` are those that its
+    signature gives to a sequence.
     """
-    whole, spread = layout.unravel(flat), argument_layout(layout).unravel(flat)
+    is_same = argument_layout(layout) == layout
+    whole = spread if is_same else jnp.stack(spread).reshape(layout.shapes[0])
     try:
         declared = list(inspect.signature(function).parameters.values())
     except ValueError:

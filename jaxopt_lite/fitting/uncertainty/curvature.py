@@ -17,7 +17,7 @@ from jaxopt_lite.fitting.losses import ROBUST, robust, robust_curvature
 from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.problem import as_real_vector
 from jaxopt_lite.fitting.results import FitResult, LeastSquaresResult
-from jaxopt_lite.fitting.uncertainty.delta_method import float_type, gated, variables_of
+from jaxopt_lite.fitting.uncertainty.delta_method import float_type, gated, linearized, variables_of
 from jaxopt_lite.fitting.uncertainty.information import inverse_information
 from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.interface.inputs import (
@@ -111,7 +111,9 @@ def _check(result: Any) -> None:
 
 
 def _residuals(fun: Callable[[Any], Any], result: Result, layout: Layout, example: Any) -> Program:
-    function = trace("fun", lambda x: as_real_vector(fun(layout.unravel(x)), x.dtype), example)
+    function = trace(
+        "fun", lambda x: as_real_vector(fun(x), example.dtype), layout.unravel(example)
+    )
     expected = sum(a.size * (1 + jnp.iscomplexobj(a)) for a in jax.tree.leaves(result.fun))
     if function.output.size != expected:
         raise ValueError(
@@ -170,10 +172,9 @@ def _gauss_newton(
     function: Program, x: Array, result: LeastSquaresResult, absolute_sigma: bool
 ) -> tuple[Array, Array, Array]:
     """Return `s^2 (J'J)^-1`, the errors, and whether the result has this function's cost."""
-    residuals = function(x)
-    rows = (jax.jacfwd if function.code.forward else jax.jacrev)(function)(x).T
+    residuals, rows = linearized(function, Layout.of(result.x), x)
     # The rounding of `x` alone changes the residuals by this much.
-    rounding = ROUNDINGS * precision(x) * jnp.sum(stable_norm(rows) * jnp.abs(x))
+    rounding = ROUNDINGS * precision(x) * jnp.nansum(stable_norm(rows) * jnp.abs(x))
     scatter, weights = stable_norm(residuals), jnp.ones_like(residuals)
     if result._loss is not None and result._f_scale is not None:
         for code, loss in enumerate(ROBUST, start=1):

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.fitting.parameters import argument_layout
+from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.modules import sealed
@@ -48,11 +50,8 @@ class Estimate(NamedTuple):
         root = fit._correlation_root.astype(x.dtype)
         return cls(x, jnp.where(has_root, own, stderr), correlation, root, has_root)
 
-    def error(self, slopes: Array) -> Array:
-        """Return `sqrt(g' cov g)` for the gradients `g` along the last axis."""
-        if jnp.iscomplexobj(slopes):
-            return lax.complex(self.error(slopes.real), self.error(slopes.imag))
-        rows = slopes.reshape(-1, self.x.size).astype(self.x.dtype)
+    def error(self, rows: Array) -> Array:
+        """Return `sqrt(g' cov g)` for each row `g`."""
         unknown = jnp.isinf(self.stderr)[None, :]
         # The slope in a fixed parameter may be infinite, and so may the error of an unused one.
         varies = ~unknown & (self.stderr != 0)[None, :]
@@ -60,15 +59,41 @@ class Estimate(NamedTuple):
         scaled, units = in_range(changes)
         squared = units * safe_sqrt(jnp.sum((scaled @ self.correlation) * scaled, axis=1))
         errors = jnp.where(self.has_root, stable_norm(changes @ self.root), squared)
-        errors = jnp.where(jnp.any(unknown & (rows != 0), axis=1), jnp.inf, errors)
-        return errors.reshape(slopes.shape[:-1])
+        return jnp.where(jnp.any(unknown & (rows != 0), axis=1), jnp.inf, errors)
 
 
 def with_errors(function: Program, fit: FitResult) -> tuple[Any, Any]:
-    """Return a function of the flat parameters at one fit, and its standard errors."""
-    estimate = Estimate.of(fit)
-    slopes = (jax.jacfwd if function.code.forward else jax.jacrev)(function)(estimate.x)
-    return function(estimate.x), jax.tree.map(estimate.error, slopes)
+    """Return a function of the model's arguments at one fit, and its standard errors."""
+    estimate, arguments = Estimate.of(fit), argument_layout(Layout.of(fit.x))
+    errors = estimate.error(linearized(function, arguments, estimate.x)[1].T)
+
+    def shaped(like: Array) -> Array:
+        nonlocal errors
+        part, errors = jnp.split(errors, [like.size * (1 + jnp.iscomplexobj(like))])
+        part = lax.complex(*jnp.split(part, 2)) if jnp.iscomplexobj(like) else part
+        return part.reshape(like.shape)
+
+    values = function(arguments.unravel(estimate.x))
+    return values, jax.tree.map(shaped, values)
+
+
+def linearized(function: Program, arguments: Layout, x: Array) -> tuple[Array, Array]:
+    """Return the values as a real vector, and their derivative in each variable as a row.
+
+    A fit's own Jacobian keeps an infinite slope in one argument out of the others' rows.
+    """
+    problem = LeastSquares(
+        function=function,
+        x0=x,
+        box=None,
+        f_scale=jnp.ones((), x.dtype),
+        layout=arguments,
+        arguments=arguments,
+        loss="linear",
+        matrix_free=False,
+    )
+    values, blocks = problem.jacobian(x)
+    return values, jnp.concatenate(blocks)
 
 
 def variables_of(name: str, x: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Layout]:

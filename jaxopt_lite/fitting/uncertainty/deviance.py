@@ -29,6 +29,10 @@ from jaxopt_lite.tracing.program import trace
 # it is 1, so the search does not land on 0, where models are often singular.
 _BLIND_STEP = 0.3
 
+# A constrained method measures its errors against the way that it has come, and stalls on a start
+# that is the solution already. So its start goes this fraction of the way back to the fit.
+_RETREAT = 0.1
+
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +121,8 @@ class Profile:
 
     def holding(self, held: Array, value: Array, start: Array) -> FitRequest:
         """Return the fit from `start`, with the parameter that `held` marks at `value`."""
+        if self.is_constrained:
+            start += _RETREAT * (self.best - start)
         box = Box(*(jnp.where(held, value, bound) for bound in bounds_of(self.request)))
         problem = replace(self.request.problem, x0=jnp.where(held, value, start), box=box)
         return replace(self.request, problem=problem)
@@ -128,7 +134,7 @@ class Profile:
         if not self.is_constrained:
             return fit
         objective = trace("model", self.request.problem.relative_cost, fit.x0)
-        rows = {"eq": request.eq, "leq": request.leq}
+        rows: dict[str, Any] = {"eq": request.eq, "leq": request.leq}
         return request.method.formulate(
             Request(objective=objective, **rows, x0=fit.x0, box=fit.box, layout=fit.layout)
         )

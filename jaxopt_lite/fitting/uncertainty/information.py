@@ -20,8 +20,7 @@ def inverse_information(function: Program, x: Array, held: Array) -> tuple[Array
     likely points, `H` is not singular but as small as the gradient that the solve has left. So an
     eigenvalue counts as zero if that step, which removes the gradient, changes it by half.
     """
-    # In the user's units, the Hessian may be out of the dtype's range.
-    sizes = lax.stop_gradient(jnp.where(x == 0, 1, jnp.abs(x)))
+    sizes = _sizes(*lax.stop_gradient((function, x)))
     gradient, hessian = _derivatives(function, x, sizes)
     diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(hessian)))
     scales = lax.rsqrt(jnp.where((diagonal > 0) & ~held, diagonal, 1))
@@ -51,6 +50,12 @@ def inverse_information(function: Program, x: Array, held: Array) -> tuple[Array
     decrement = jnp.sum(jnp.where(values > _DAMPING, slopes**2 / values, 0))
     rounding = jnp.sum(jnp.where(held, 0, ROUNDINGS * precision(x) * x / units) ** 2)
     return cov, stderr, ~(decrement > 1 + rounding)
+
+
+def _sizes(function: Program, x: Array) -> Array:
+    """Return units in which the Hessian is in range: `|x|`, unless that is 0 beside its error."""
+    curvature = jnp.abs(jnp.diagonal(_derivatives(function, x, jnp.abs(x))[1]))
+    return jnp.where(curvature > precision(x) ** 2, jnp.abs(x), jnp.maximum(jnp.abs(x), 1))
 
 
 def _derivatives(function: Program, x: Array, sizes: Array) -> tuple[Array, Array]:

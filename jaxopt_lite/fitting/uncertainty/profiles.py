@@ -91,8 +91,9 @@ def profile_limits(found: Fitted, maxiter: int) -> dict[str, Any]:
             "use `bootstrap`."
         )
     best, stderr = ravel(fit.x, problem.dtype), ravel(fit.stderr, problem.dtype)
-    threshold = lanewise(partial(critical_value, noise=problem.noise), found.odds, fit.dof)
-    equation = Equation(request, best, fit.dof, threshold)
+    dof = jnp.asarray(fit.dof)
+    threshold = lanewise(partial(critical_value, noise=problem.noise), found.odds, dof)
+    equation = Equation(request, best, dof, threshold)
     origin, sides = lanewise(_sides, lax.stop_gradient(equation))
     usable = fit.success & jnp.isfinite(threshold)
     # Where rounding drowns the noise, the model is linear across the interval.

@@ -61,13 +61,13 @@ def propagate(function: Callable[..., Any], fit: FitResult) -> tuple[Any, Any]:
     require_callable("function", function)
     arrays, layout, example = _checked(fit)
 
-    def derived(flat: Array) -> Any:
-        output = call_on(function, layout, fit._names, flat)
+    def derived(parameters: Any) -> Any:
+        output = call_on(function, layout, fit._names, parameters)
         if output is None:
             raise TypeError("`function` returned None: check its `return`.")
-        return jax.tree.map(partial(_inexact, dtype=flat.dtype), output)
+        return jax.tree.map(partial(_inexact, dtype=example.dtype), output)
 
-    return _propagate(trace("function", derived, example), arrays)
+    return _propagate(trace("function", derived, argument_layout(layout).unravel(example)), arrays)
 
 
 def band(
@@ -118,7 +118,8 @@ def curve_with_errors(model: Callable[..., Any], xdata: Any, fit: FitResult) -> 
     best = ravel(x, float_type(x))
     curve = _curve(model, xdata, layout, best)
     if fit.cov is None:
-        return curve(best), jnp.full(curve.output.shape, jnp.inf, best.dtype)
+        values = curve(argument_layout(layout).unravel(best))
+        return values, jnp.full_like(values, jnp.inf)
     return _with_errors(curve, _checked(fit)[0])
 
 
@@ -139,7 +140,7 @@ def _checked(fit: Any) -> tuple[FitResult, Layout, Any]:
 
 
 def _curve(model: Callable[..., Any], xdata: Any, layout: Layout, example: Any) -> Program:
-    """Trace the model as a function of the flat parameters, with `xdata` as a fit passes it."""
+    """Trace the model as a function of its parameters, with `xdata` as a fit passes it."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, str) or callable(leaf):
@@ -148,23 +149,23 @@ def _curve(model: Callable[..., Any], xdata: Any, layout: Layout, example: Any) 
         is_float = jnp.issubdtype(array.dtype, jnp.inexact)
         return in_precision(array, example.dtype) if is_float else array
 
-    x, arguments = jax.tree.map(convert, xdata, is_leaf=is_number_list), argument_layout(layout)
-    check_signature(model, arguments.unravel(example))
+    x = jax.tree.map(convert, xdata, is_leaf=is_number_list)
+    arguments = argument_layout(layout).unravel(example)
+    check_signature(model, arguments)
 
-    def predict(flat: Array, integers: Any) -> Array:
-        values = call(model, on_device(x, integers), arguments.unravel(flat))
+    def predict(parameters: Any, integers: Any) -> Array:
+        values = call(model, on_device(x, integers), parameters)
         if values is None:
             raise TypeError("`model` returned None: check its `return`.")
-        values = _inexact(values, flat.dtype)
+        values = _inexact(values, example.dtype)
         return values if values.ndim else jnp.broadcast_to(values, getattr(x, "shape", ()))
 
     try:
-        return trace_model(predict, example, x, example.dtype)[0]
+        return trace_model(predict, arguments, x, example.dtype)[0]
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(
-            f"`model` fails on `xdata` of shape {jax.tree.map(np.shape, x)}: {error}"
-        ) from error
+        shapes = jax.tree.map(np.shape, x)
+        raise kind(f"`model` fails on `xdata` of shape {shapes}: {error}") from error
 
 
 def _inexact(value: Any, dtype: Any) -> Array:

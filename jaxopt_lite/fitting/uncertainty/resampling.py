@@ -99,7 +99,7 @@ def _percentiles(found: Fitted, key: Array, samples: int, maxiter: int | None) -
     limits = jnp.nanquantile(replicates, jnp.stack([tail, 1 - tail]), axis=0)
     # Refits leave an unidentified parameter near its start, which would look like certainty.
     unknown = False if fit.stderr is None else jnp.isinf(ravel(fit.stderr, problem.dtype))
-    limits = jax.vmap(partial(jnp.where, unknown | problem.fixed))(jnp.stack(box), limits)
+    limits = jnp.where((unknown | problem.fixed)[None, :], jnp.stack(box), limits)
     low, high = jnp.where(reason == Reason.FOUND.value, jax.vmap(box.project)(limits), jnp.nan)
     flat = {"low": low, "high": high, "replicates": replicates}
     shaped = {name: problem.unravel(value) for name, value in flat.items()}

@@ -20,6 +20,7 @@ from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
 from jaxopt_lite.tracing.control import select
 
 _GROWTH = 4  # the most by which a step multiplies the distance from the fit
+_APPROACH = 8  # over such a step, `1 / v` ends 8 times as steep as its secant
 _FAR = 50  # a plateau counts from this many times the distance of the linear limit
 _MAX_REFITS = 100  # enough to bisect to `tolerance^2` in float64, with the retries
 # A fall of `D` by less than this is a tenth of a standard error, and moves a limit by 0.1%.
@@ -119,7 +120,7 @@ def begin(side: Side, best: Array, box: Box) -> Search:
     """Try the limit of the linearized model first."""
     zero, no, count = jnp.zeros_like(side.origin), jnp.asarray(False), jnp.zeros((), jnp.int32)
     inner, outer = Inner(side.origin, best, zero, zero), Outer(zero + jnp.inf, no, no)
-    trial = jnp.minimum(side.origin + side.step, side.bound)
+    trial = _short_of_zero(side.origin, jnp.minimum(side.origin + side.step, side.bound))
     start = _warm_start(inner, side.tangent, trial, box)
     ending = first_status((side.origin >= side.bound, Ending.OPEN))
     return Search(trial, start, inner, outer, side.tangent, zero + jnp.inf, count, count, ending)
@@ -148,6 +149,10 @@ def advance(side: Side, search: Search, refit: Refit, box: Box) -> Search:
     retry = (overshoots >= 2) & (outer.position < jnp.inf) & ~outer.infeasible
     following = _next_trial(side, search, inner, outer, newton)
     following = jnp.where(retry, outer.position, following)
+    secant_step = (t - root) / reached.gain * (trial - search.inner.position)
+    steepens = newton - trial < secant_step / 2
+    is_wary = inside & steepens & (outer.position == jnp.inf)
+    following = jnp.where(is_wary, _short_of_zero(trial, following), following)
 
     crossed = refit.converged & (jnp.abs(root - t) <= side.tolerance * t + side.rounding)
     polished = jnp.where(jnp.abs(newton - trial) < (trial - side.origin) / 2, newton, trial)
@@ -176,7 +181,8 @@ def advance(side: Side, search: Search, refit: Refit, box: Box) -> Search:
 def _next_trial(side: Side, search: Search, inner: Inner, outer: Outer, newton: Array) -> Array:
     """Take Newton's step if it stays in the bracket and shrinks; or else expand or bisect."""
     near, far = inner.position - side.origin, outer.position - side.origin
-    expanded = jnp.minimum(jnp.minimum(newton, side.origin + _GROWTH * near), side.bound)
+    furthest = jnp.minimum(side.origin + jnp.maximum(_GROWTH * near, side.step), side.bound)
+    expanded = jnp.minimum(newton, furthest)
     within = (inner.position < newton) & (newton < outer.position)
     shrinks = jnp.abs(newton - search.trial) <= search.moved / 2
     # On a plateau the standard error can be 1e10 times too long, so bisect the exponent.
@@ -185,6 +191,15 @@ def _next_trial(side: Side, search: Search, inner: Inner, outer: Outer, newton: 
     geometric = side.origin + jnp.sqrt(least) * jnp.sqrt(far)
     middle = jnp.where(far > _GROWTH * near, geometric, inner.position / 2 + outer.position / 2)
     return jnp.where(far == jnp.inf, expanded, jnp.where(within & shrinks, newton, middle))
+
+
+def _short_of_zero(position: Array, trial: Array) -> Array:
+    """Shorten a step across 0, until the profile has shown that it does not steepen on the way.
+
+    Past a pole near 0, as that of `v x / (k + x)`, the cost is low again, and a long step would
+    miss the limit before it.
+    """
+    return jnp.where((position < 0) & (trial >= 0), position / _APPROACH, trial)
 
 
 def _is_open(side: Side, before: Inner, inner: Inner, outer: Outer) -> Array:

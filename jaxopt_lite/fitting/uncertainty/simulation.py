@@ -15,6 +15,7 @@ from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.fitting.statistics import Noise
 from jaxopt_lite.fitting.x_errors import XErrors
 from jaxopt_lite.interface.layout import ravel
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 
 
 @register_dataclass
@@ -51,8 +52,8 @@ def simulate(problem: CurveFit, fit: FitResult, key: Array) -> CurveFit:
 def _noise(problem: CurveFit, fit: FitResult, key: Array) -> Array:
     """Draw errors in units of `sigma`: normal ones if it is known, or else the fit's residuals.
 
-    Those are centred, and enlarged by `sqrt(m / dof)` since the fit has absorbed part of the noise
-    (Davison and Hinkley, Bootstrap Methods and their Application, 1997, section 6.2.3).
+    Those are centred with their norm kept, and enlarged by `sqrt(m / dof)` since the fit has
+    absorbed part of the noise. So their variance is the one that scales `cov`.
     """
     data, dtype = problem.data, problem.dtype
     if problem.noise == Noise.KNOWN:
@@ -64,11 +65,14 @@ def _noise(problem: CurveFit, fit: FitResult, key: Array) -> Array:
     places = jax.random.randint(key, (size,), 0, count, jnp.int32)
     if data.kept is not None:
         places = jnp.argsort(~data.kept[:size], stable=True)[places]
-    drawn = residuals[:, places]
     if problem.loss == "linear":  # under a robust loss, outliers would drag the mean
-        drawn -= jnp.sum(residuals, axis=1, keepdims=True) / count.astype(dtype)
+        kept = True if data.kept is None else data.kept.reshape(parts, size)
+        means = jnp.sum(residuals, axis=1, keepdims=True) / count.astype(dtype)
+        centred = jnp.where(kept, residuals - means, 0)
+        residuals = centred * safe_divide(*(stable_norm(r.ravel()) for r in (residuals, centred)))
     dof: Any = fit.dof
-    return drawn.ravel() * jnp.sqrt((parts * count).astype(dtype) / jnp.maximum(dof, 1))
+    inflation = jnp.sqrt((parts * count).astype(dtype) / jnp.maximum(dof, 1))
+    return inflation * residuals[:, places].ravel()
 
 
 @jax.custom_jvp
