@@ -58,11 +58,13 @@ if __name__ == "__main__":
     print(f"{CURVES:,} curves of {T.size} points in {found.level.dtype}: {found.message}")
     show_coverage("profile", found.low, found.high)
 
-    counted = jax.jit(jax.vmap(partial(profile, loss="poisson", lower=0)))(
-        rng.poisson(mean, ys.shape)
-    )
-    show_coverage("profile, Poisson", counted.low, counted.high)
-    print(f"{'':22}  {counted.message}")
+    count = jax.jit(jax.vmap(partial(profile, loss="poisson", lower=0)))
+    for gain in (10, 1):
+        counted = count(rng.poisson(gain * mean, ys.shape))
+        units = {"height": gain, "rate": 1, "offset": gain}
+        limits = (jax.tree.map(np.divide, ends, units) for ends in (counted.low, counted.high))
+        show_coverage(f"profile, {gain * mean.sum():.0f} counts", *limits)
+        print(f"{'':22}  {counted.message}")
 
     bootstrap = jax.vmap(lambda y, key: jl.uncertainty.bootstrap(decay, T, y, START, key=key))
     drawn, _, resampling = timed(

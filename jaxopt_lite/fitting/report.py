@@ -1,7 +1,7 @@
 """One fit as a report for a lab book: its status, statistics, parameters and correlations."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxopt_lite.fitting.statistics import Noise
-from jaxopt_lite.interface.display import is_concrete, leaf_labels
+from jaxopt_lite.interface.display import entry_labels, is_concrete, leaf_labels
 
 _STRONG = 0.5  # from here on, to know one parameter removes a quarter of the other's variance
 _MOST_CORRELATIONS = 10
@@ -135,16 +135,19 @@ def _parameters(fit: Any, intervals: tuple[Any, Any, float] | None) -> Iterator[
         fixed = np.asarray(fit._fixed)
     limits = (missing, missing) if intervals is None else map(_flat, intervals[:2])
     table, first = Entries(value, stderr, at_bound, fixed, *limits), 0
-    labels = fit._labels()
-    for name, leaf in leaf_labels("", fit.x):
-        places = range(first, first := first + leaf.size)
+    for label, leaf in leaf_labels("x", fit.x):
+        places = slice(first, first := first + leaf.size)
+        entries = Entries(*(column[places] for column in table))
+        names = fit._names[places] if len(fit._names) == value.size else ()
         # The entries of a vector `p0` are the model's arguments, each with a name of its own.
-        if leaf.size <= (_LONGEST_ARRAY if name else _MOST_ROWS):
-            has_limits = intervals is not None
-            yield from ((labels[k], _one(table, k, has_limits)) for k in places)
+        is_vector = label == "x"
+        label = label.removeprefix("x.") if isinstance(fit.x, Mapping) else label
+        if leaf.size <= (_MOST_ROWS if is_vector else _LONGEST_ARRAY):
+            for k, name in enumerate(names or entry_labels(label, leaf)):
+                yield name, _one(entries, k, intervals is not None)
         else:
-            stem = labels[places[0]].rpartition("[")[0] if name else "x"
-            yield stem, _many(Entries(*(column[places] for column in table)), leaf.shape)
+            stem = names[0].rpartition("[")[0] if names and not is_vector else label
+            yield stem, _many(entries, leaf.shape)
 
 
 def _one(table: Entries, k: int, has_limits: bool) -> str:

@@ -23,9 +23,12 @@ from jaxopt_lite.tracing.control import full_precision, scan
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 40  # on each side
-_MARGIN = 1.35  # times the distance to a limit; a parabola is then at 1.8 times the threshold
-_OPEN = 4  # a side with no limit is drawn this many times as far as the linear one
+# Fractions of the way to a limit. At the last a parabola is 1.8 times as high as the threshold.
+# They crowd at the limit, since from a plateau the profile rises only there.
+_CROWD = np.geomspace(1e-6, 0.03, 10)
+_FRACTIONS = np.sort(np.r_[np.linspace(0, 1.35, 40), 1 - _CROWD, 1 + _CROWD])
+_HEIGHT = 2  # of the picture, in thresholds
+_OPEN = 3  # a side with no limit is drawn as if that were this many times the linear one
 
 
 def profile(
@@ -72,14 +75,16 @@ def profile(
         for tree in (fit.x, fit.stderr, limits.low, limits.high)
     )
     t = float(critical_value(jnp.asarray(found.odds), jnp.asarray(fit.dof), problem.noise))
-    reach = np.abs([low - best, high - best])
     usual = t * stderr if 0 < stderr < np.inf else abs(best) or 1
-    ends = best + np.array([-1, 1]) * np.where(np.isfinite(reach), _MARGIN * reach, _OPEN * usual)
-    box = bounds_of(found.request)
-    ends = np.clip(ends, float(box.lower[k]), float(box.upper[k]))
-    paths = np.linspace(best, ends, _POINTS, axis=1, dtype=problem.dtype)
+    reach = np.where(np.isfinite([low, high]), [low - best, high - best], [-usual, usual])
+    reach *= np.where(np.isfinite([low, high]), 1, _OPEN)
+    lower, upper = (float(bound[k]) for bound in bounds_of(found.request))
+    paths = np.clip(best + np.outer(reach, _FRACTIONS), lower, upper).astype(problem.dtype)
     heights = np.asarray(_trace(found, np.arange(problem.layout.size) == k, paths, maxiter))
-    values, heights = (np.concatenate([rows[0, ::-1], rows[1]]) for rows in (paths, heights))
+    # Each side ends where it has left the picture: further on there may be a pole.
+    is_above = heights > _HEIGHT * t**2
+    left, right = np.cumsum(is_above, axis=1) <= is_above
+    values, heights = (np.r_[rows[0, left][::-1], rows[1, right]] for rows in (paths, heights))
 
     ax = axes(ax)
     (line,) = ax.plot(values, heights, label="profile")
@@ -92,7 +97,7 @@ def profile(
     if shown := [limit for limit in (low, high) if np.isfinite(limit)]:
         ax.vlines(shown, 0, t**2, color="C3", linewidth=1, label=f"limits {low:.4g}, {high:.4g}")
     ax.plot(best, 0, "o", color=colour, clip_on=False)
-    ax.set_ylim(1.1 * np.nanmin(heights, initial=0) - 0.05 * t**2, 2 * t**2)
+    ax.set_ylim(1.1 * np.nanmin(heights, initial=0) - 0.05 * t**2, _HEIGHT * t**2)
     ax.set(xlabel=fit._labels()[k], ylabel="rise of chi-square / noise variance")
     ax.legend(loc="upper center")
     return ax

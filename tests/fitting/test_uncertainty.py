@@ -156,7 +156,6 @@ def test_known_noise_takes_the_likelihood_ratio_even_on_a_bound():
     assert_allclose(found.high, y.mean() + np.hypot(y.mean(), Z * sigma / 2), 1e-6)
 
 
-@pytest.mark.slow
 def test_a_lower_minimum_and_a_failed_refit_are_reported():
     def hill(x, a):
         return (1 + a**2) / (1 + a**4) + x * jnp.tanh(a)
@@ -187,11 +186,11 @@ def test_counts_take_the_likelihood_ratio():
 @pytest.mark.slow
 @pytest.mark.rounding
 def test_a_robust_loss_is_profiled_on_the_xla_back_end_too():
-    y = noisy() + (np.arange(30) % 10 == 4)
+    y = line(T, 2, 1) + 0.05 * np.sin(9 * T) + (np.arange(30) % 10 == 4)
     with jl.backend("xla"):
-        found = profile(decay, T, y, P0, loss="huber", f_scale=0.1)
-    lowest, rise = rises(lambda p: np.sum(special.huber(0.1, numpy_decay(T, *p) - y)), found)
-    assert_allclose(rise / (2 * lowest / 27), stats.f.ppf(0.95, 1, 27), 1e-3)
+        found = profile(line, T, y, [1.0, 0.0], loss="huber", f_scale=0.1)
+    lowest, rise = rises(lambda p: np.sum(special.huber(0.1, line(T, *p) - y)), found)
+    assert_allclose(rise / (2 * lowest / 28), stats.f.ppf(0.95, 1, 28), 1e-3)
 
 
 @pytest.mark.slow

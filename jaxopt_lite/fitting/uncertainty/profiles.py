@@ -64,7 +64,7 @@ def profile(
         >>> t, y = jnp.arange(6.0), jnp.array([2.1, 0.9, 0.6, 0.1, 0.2, 0.0])
         >>> found = jl.uncertainty.profile(decay, t, y, {"height": 1, "rate": 1})
         >>> print(*(f"{p['rate']:.2f}" for p in (found.low, found.fit.x, found.high)))
-        0.56 0.74 0.98
+        0.56 0.75 1.03
 
     References:
         D. M. Bates and D. G. Watts, Nonlinear Regression Analysis and Its Applications, 1988,
@@ -107,7 +107,7 @@ def profile_limits(found: Fitted, maxiter: int) -> dict[str, Any]:
     values, endings = (part.reshape(2, -1) for part in jax.vmap(limit, (axes,))(sides))
 
     box, signs = bounds_of(request), _SIGNS.astype(best.dtype)[:, None]
-    known = jnp.isfinite(stderr)
+    known = usable & jnp.isfinite(stderr)
     width = jnp.where(known, threshold * jnp.where(known, stderr, 0), jnp.inf)
     linear = jax.vmap(box.project)(best[None, :] + signs * width[None, :])
     values = jnp.where(endings == Ending.OPEN.value, jnp.stack(box), values)

@@ -56,7 +56,7 @@ def propagate(function: Callable[..., Any], fit: FitResult) -> tuple[Any, Any]:
         >>> fit = jl.curve_fit(decay, t, y, {"height": 1, "rate": 1})
         >>> half_life, error = jl.uncertainty.propagate(lambda rate: jnp.log(2) / rate, fit)
         >>> print(f"{half_life:.2f} {error:.2f}")
-        0.94 0.09
+        0.92 0.10
     """
     require_callable("function", function)
     arrays, layout, example = _checked(fit)

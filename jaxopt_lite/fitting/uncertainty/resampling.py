@@ -98,7 +98,7 @@ def _percentiles(found: Fitted, key: Array, samples: int, maxiter: int | None) -
     tail = jnp.where(reason == Reason.FOUND.value, 0.5 / (1 + found.odds), 0)
     limits = jnp.nanquantile(replicates, jnp.stack([tail, 1 - tail]), axis=0)
     # Refits leave an unidentified parameter near its start, which would look like certainty.
-    unknown = False if fit.stderr is None else jnp.isinf(ravel(fit.stderr, problem.dtype))
+    unknown = jnp.isinf(ravel(fit._noise if fit.stderr is None else fit.stderr, problem.dtype))
     limits = jnp.where((unknown | problem.fixed)[None, :], jnp.stack(box), limits)
     low, high = jnp.where(reason == Reason.FOUND.value, jax.vmap(box.project)(limits), jnp.nan)
     flat = {"low": low, "high": high, "replicates": replicates}
