@@ -22,6 +22,7 @@ propagate, band, covariance = (
 )
 START = {"height": 1.0, "rate": 1.0, "offset": 0.0}
 SAMPLE = np.random.default_rng(0).normal(3, 2, 50)
+in_float32 = jax.enable_x64(False)
 
 
 @cache
@@ -163,7 +164,7 @@ def unlikelihood(p, sample):
     return value, {"count": len(sample)}
 
 
-@pytest.mark.rounding
+@in_float32
 def test_a_likelihood_has_its_closed_form_in_a_batch_with_a_bound_and_a_bad_lane():
     def errors(sample):
         start, lower = {"mean": 1.0, "width": 1.0}, {"mean": 0.0, "width": 0.01}
@@ -176,7 +177,7 @@ def test_a_likelihood_has_its_closed_form_in_a_batch_with_a_bound_and_a_bad_lane
     assert_allclose(found["width"], widths / np.sqrt(100), 1e-3)
 
 
-@pytest.mark.rounding
+@in_float32
 def test_a_flat_or_falling_direction_has_an_infinite_error():
     def valley(p, sign):
         return 50 * (p[0] * p[1] - 2) ** 2 + 2 * (p[2] - 1) ** 2 + sign * p[3] ** 2

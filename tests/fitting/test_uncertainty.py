@@ -19,6 +19,7 @@ profile, bootstrap = jl.uncertainty.profile, jl.uncertainty.bootstrap
 NAMES = "height", "rate", "offset"
 X = np.linspace(0.1, 1, 10)
 Z = stats.norm.ppf(0.975)
+in_float32 = jax.enable_x64(False)
 
 
 def line(x, slope, offset):
@@ -104,7 +105,7 @@ def test_a_second_call_compiles_nothing_and_units_do_not_matter():
     assert_allclose([exact.low, exact.high], [TRUTH, TRUTH], 1e-5)
 
 
-@pytest.mark.rounding
+@in_float32
 def test_intervals_cover_and_a_bad_lane_is_nan():
     ys = np.stack([noisy(seed, 0.2) for seed in range(2001)])
     ys[-1, 3] = np.nan
@@ -115,7 +116,7 @@ def test_intervals_cover_and_a_bad_lane_is_nan():
     assert np.all((coverage > 0.935) & (coverage < 0.965))
 
 
-@pytest.mark.rounding
+@in_float32
 def test_a_limit_is_infinite_just_where_the_plateau_is_below_the_threshold():
     ys = saturation(X, 2, 2) + 0.04 * np.random.default_rng(0).standard_normal((200, X.size))
     found = jax.device_get(batch_of(saturation)(X, ys, np.array([2.0, 2.0])))
@@ -172,7 +173,7 @@ def test_a_lower_minimum_and_a_failed_refit_are_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
+@in_float32
 def test_counts_take_the_likelihood_ratio():
     y = np.random.default_rng(0).poisson(numpy_decay(T, 20, 2, 1))
     found = profile(decay, T, y, [10, 1, 1], loss="poisson", lower=0)
@@ -184,7 +185,7 @@ def test_counts_take_the_likelihood_ratio():
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
+@in_float32
 def test_a_robust_loss_is_profiled_on_the_xla_back_end_too():
     y = line(T, 2, 1) + 0.05 * np.sin(9 * T) + (np.arange(30) % 10 == 4)
     with jl.backend("xla"):
@@ -270,7 +271,7 @@ def test_resampled_residuals_have_the_spread_of_the_kept_points():
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
+@in_float32
 def test_counts_are_drawn_anew_in_a_batch_with_a_bad_lane():
     def one(y, key):
         p0 = {"mean": 1.0, "held": 0.0, "idle": 1.0}
