@@ -188,14 +188,7 @@ def _correlations(fit: Any) -> Rows:
     """List the strong ones, the strongest first."""
     if fit.cov is None:
         return []
-    matrix, labels = jax.device_get(fit).correlation, fit._correlation_labels()
-    if fit._correlation_root is not None and fit._correlation_root.shape == matrix.shape:
-        # In small or large units `cov` is out of range, while the errors and the factor are not.
-        root, stderr = np.asarray(fit._correlation_root), _flat(fit.stderr)
-        if stderr.size == len(root):
-            root = np.where(((stderr > 0) & (stderr < np.inf))[:, None], root, 0)
-            matrix = root @ root.T
-    matrix = np.triu(matrix, 1)
+    matrix, labels = np.triu(jax.device_get(fit).correlation, 1), fit._correlation_labels()
     pairs = np.argwhere(np.abs(matrix) > _STRONG)
     pairs = pairs[np.argsort(-np.abs(matrix[*pairs.T]), kind="stable")]
     shown = pairs[:_MOST_CORRELATIONS]

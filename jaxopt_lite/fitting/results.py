@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -100,7 +101,16 @@ class FitResult(LeastSquaresResult):
             scaled = self.cov / errors[..., :, None] / errors[..., None, :]
         fixed = (variances == 0)[..., None, :]
         identity = xp.broadcast_to(xp.eye(scaled.shape[-1], dtype=bool), scaled.shape)
-        return xp.where(identity & fixed, 1, scaled)
+        scaled, root = xp.where(identity & fixed, 1, scaled), self._correlation_root
+        if root is None or root.shape != scaled.shape or root.size == 0:
+            return scaled
+        # In small or large units a variance is out of range, while its root is not.
+        leaves = jax.tree.leaves(self.stderr)
+        stderr = xp.concatenate([a.reshape(*root.shape[:-2], -1) for a in leaves], axis=-1)
+        known = (stderr > 0) & (stderr < np.inf)
+        lost = (variances < np.finfo(root.dtype).tiny) | (variances == np.inf)
+        mend = known[..., :, None] & known[..., None, :] & (lost[..., :, None] | lost[..., None, :])
+        return xp.where(mend, root @ root.swapaxes(-1, -2), scaled)
 
     def __repr__(self) -> str:
         return report.as_text(report.of_fit(self)) if self._is_reportable() else super().__repr__()

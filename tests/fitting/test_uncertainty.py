@@ -101,6 +101,7 @@ def test_a_second_call_compiles_nothing_and_units_do_not_matter():
             assert not compiled
             limits = np.array([found.low, found.high]) / units
             assert_allclose(limits, [plain.low, plain.high], 1e-4)
+            assert_allclose(found.fit.correlation, plain.fit.correlation, 1e-3)
         exact = profile(decay, T, numpy_decay(T, *TRUTH), P0)
     assert_allclose([exact.low, exact.high], [TRUTH, TRUTH], 1e-5)
 
