@@ -18,6 +18,7 @@ nav:
       - functions.md
       - recipes.md
       - from_scipy.md
+      - from_lmfit.md
       - from_jax.md
   - Every solve:
       - solving.md
@@ -28,6 +29,9 @@ nav:
   - Problems:
       - fitting.md
       - models.md
+      - uncertainty.md
+      - global_fits.md
+      - least_squares.md
       - minimize.md
       - constraints.md
       - nonsmooth.md

@@ -108,8 +108,8 @@ def errors_in_x():
     fewer, more, peer = race(dict(enumerate(map(Entrant, calls)))).values()
     assert abs(2 * more.answer.cost / peer.answer.sum_square - 1) < 1e-6
     print(
-        f"Errors in x: 100,000 points take {more.seconds / fewer.seconds:.1f} times as long as 10,000, at "
-        f"{peer.seconds / more.seconds:.1f} times ODRPACK's rate"
+        f"Errors in x: 100,000 points take {more.seconds / fewer.seconds:.1f} times as long as "
+        f"10,000, at {peer.seconds / more.seconds:.1f} times ODRPACK's rate"
     )
 
 

@@ -16,7 +16,7 @@ from jaxopt_lite.discrete.branch_and_bound import BranchAndBound
 from jaxopt_lite.discrete.mixed_integer import milp
 from jaxopt_lite.discrete.results import MILPResult
 from jaxopt_lite.discrete.rounding import RelaxAndRound
-from jaxopt_lite.fitting import models
+from jaxopt_lite.fitting import models, uncertainty
 from jaxopt_lite.fitting.curve_fit import curve_fit
 from jaxopt_lite.fitting.dogleg import Dogleg
 from jaxopt_lite.fitting.gauss_newton import GaussNewton
@@ -189,6 +189,7 @@ __all__ = [
     "sdp",
     "solve_batch",
     "surrogate",
+    "uncertainty",
 ]
 
 register_old_modules()

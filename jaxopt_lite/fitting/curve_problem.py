@@ -21,7 +21,7 @@ from jaxopt_lite.fitting.statistics import Misfit, Noise
 from jaxopt_lite.interface.bounds import at_bound, free_count
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.linalg.gram_schmidt import normalised_factor
-from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
+from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
 
 
 @register_dataclass
@@ -96,7 +96,7 @@ class CurveFit(LeastSquares):
         """
         x, free = solution.point, free_count(self.box, self.layout.size)
         fields, misfit = self.summary(x)
-        cov = stderr = None
+        cov = stderr = root = None
         if fits_densely(x.size, self.data.y.size):
             factor, columns = solution.cache or self.information(x)
             if normals is None:
@@ -105,6 +105,7 @@ class CurveFit(LeastSquares):
                 spread, rank = Spread.along(normals, factor, columns, self.box)
                 free -= rank
             cov, stderr = spread.covariance(misfit.deviation(free, self.noise))
+            root = safe_divide(spread.root, stable_norm(spread.root)[:, None])
         elif normals is not None:
             free -= jnp.sum(jnp.any(normals != 0, axis=1))
         return {
@@ -114,6 +115,8 @@ class CurveFit(LeastSquares):
             "cov": cov,
             "stderr": None if stderr is None else self.unravel(stderr),
             "at_bound": self.unravel(at_bound(self.box, x)),
+            "_fixed": self.fixed,
+            "_correlation_root": root,
         }
 
     def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:

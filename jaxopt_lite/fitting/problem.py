@@ -83,6 +83,13 @@ class LeastSquares(Problem):
         """Return the nearest point within the bounds."""
         return x if self.box is None else self.box.project(x)
 
+    @property
+    def fixed(self) -> Array:
+        """Which variables have equal bounds."""
+        if self.box is None:
+            return jnp.zeros(self.layout.size, bool)
+        return jnp.asarray(self.box.lower == self.box.upper)
+
     def argument(self, arguments: Any) -> Any:
         """Return what `function` takes, given the variables."""
         return arguments
@@ -193,7 +200,14 @@ class LeastSquares(Problem):
         residuals = jax.tree.map(
             lambda leaf: in_precision(leaf, self.dtype), self.function(self.arguments.unravel(x))
         )
-        return {"x": self.unravel(x), "fun": residuals, "cost": self.cost(x)}
+        return {
+            "x": self.unravel(x),
+            "fun": residuals,
+            "cost": self.cost(x),
+            "_fixed": self.fixed,
+            "_loss": jnp.asarray(["linear", *ROBUST].index(self.loss), jnp.int32),
+            "_f_scale": self.f_scale,
+        }
 
     def conditions(self, point: Array, solution: Solution) -> Array:
         """Return the cost's gradient. Its derivative is the full Hessian, not Gauss-Newton's."""
