@@ -102,7 +102,7 @@ def ransac(
         M. A. Fischler and R. C. Bolles, Random sample consensus, Commun. ACM 24, 1981.
     """
     options = {"lower": lower, "upper": upper, "nan_policy": nan_policy, "fixed": fixed}
-    request, held, _ = pose(model, xdata, ydata, p0, method=method, **options)
+    request, held, describe = pose(model, xdata, ydata, p0, method=method, **options)
     problem, chosen = request.problem, request.method
     free = held.size if is_traced(held) else int(np.sum(~held))
     if jnp.iscomplexobj(problem.function.output):
@@ -129,7 +129,7 @@ def ransac(
     fit = solve(
         _on(problem, inliers, start), chosen, tol=tol, maxiter=maxiter, history=history, diff=diff
     )
-    return _conclude(fit, inliers, threshold, size)
+    return describe(_conclude(fit, inliers, threshold, size))
 
 
 def trial_count(inlier_share: float, confidence: float, sample_size: int) -> int:

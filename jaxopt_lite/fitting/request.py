@@ -8,9 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.driver import checked_maxiter, solve
+from jaxopt_lite.core.loop import Loop
+from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
-from jaxopt_lite.fitting.constrained.multipliers import solve_constrained
+from jaxopt_lite.fitting.constrained.multipliers import MethodOfMultipliers
 from jaxopt_lite.fitting.constrained.problem import ConstrainedFit, trace_rows
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.least_squares import checked_scale
@@ -48,13 +50,27 @@ class FitRequest:
     leq: Program | None
     method: Any = field(metadata={"static": True})
 
-    def solve(self, **options: Any) -> FitResult:
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the fit has `eq` or `leq`."""
+        return self.eq is not None or self.leq is not None
+
+    def formulate(self) -> Any:
+        """Return the problem for the driver."""
+        if self.is_constrained:
+            return ConstrainedFit.of(self.problem, self.eq, self.leq)
+        return self.problem
+
+    def solver(self, maxiter: int | None) -> Method:
+        """Return the method for that problem. Under constraints `maxiter` limits each round too."""
+        if not self.is_constrained:
+            return self.method
+        limit = checked_maxiter(self.method.max_iterations if maxiter is None else maxiter)
+        return MethodOfMultipliers(Loop(self.method, limit, history=False))
+
+    def solve(self, maxiter: int | None = None, **options: Any) -> Any:
         """Fit, with the options of the driver."""
-        if self.eq is None and self.leq is None:
-            return solve(self.problem, self.method, **options)
-        return solve_constrained(
-            ConstrainedFit.of(self.problem, self.eq, self.leq), self.method, **options
-        )
+        return solve(self.formulate(), self.solver(maxiter), maxiter=maxiter, **options)
 
 
 def pose(
@@ -75,7 +91,7 @@ def pose(
     nan_policy: str = "raise",
     fixed: Any = None,
     method: Any = None,
-) -> tuple[FitRequest, Any, Callable[[FitResult], FitResult]]:
+) -> tuple[FitRequest, Any, Callable[[Any], Any]]:
     """Check the arguments of `curve_fit`.
 
     Returns the request, which flat parameters are `fixed`, and what gives a result the names of

@@ -118,19 +118,28 @@ _METHODS = {
 _FIELDS = _table(
     {
         "jac, grad": "Compute it at `result.x`, with `jl.derivatives.jacobian(fun)` or `jax.grad`.",
-        "hess, hess_inv": "Compute `jl.derivatives.hessian(fun)(result.x)`; a fit has `cov`.",
+        "hess, hess_inv": (
+            "Compute `jl.derivatives.hessian(fun)(result.x)`, or for a likelihood's errors "
+            "`jl.uncertainty.covariance(fun, result)`; a fit has `cov`."
+        ),
         "njev, nhev, function_calls": "Read `nfev`, which counts a value with its derivatives.",
         "iterations": "Read `nit`.",
         "converged": "Read `success`.",
         "popt, params, root": "Read `x`.",
         "value": "Read `x` for the solution, or `fun` for the function's value.",
-        "pcov, cov_x": "Read `cov`, of a result of `curve_fit`.",
+        "pcov, cov_x": "Read `cov`, of a result of `curve_fit`, or use `uncertainty.covariance`.",
+        "nfree": "Read `dof`.",
+        "redchi": "Read `reduced_chi2`.",
+        "rsquared": "Read `r_squared`.",
+        "covar": "Read `cov`.",
+        "chisqr": "Compute `2 * cost`.",
+        "fit_report": "Print the result.",
         "maxcv, constr_violation": "Read `violation`.",
         "slack, con": "Compute `b_ub - A_ub @ result.x`, or `b_eq - A_eq @ result.x`.",
         "ineqlin, eqlin, lower, upper": (
             "Read `multipliers`. SciPy's `marginals` are `jl.lp.shadow_prices(result)`."
         ),
-        "active_mask": "Compare `x` with the bounds: on one, it equals it exactly.",
+        "active_mask": "Compare `x` with the bounds, which it meets exactly; a fit has `at_bound`.",
     }
 )
 

@@ -79,6 +79,8 @@ def fit(
 def _checked(xdata: Any, ydata: Any, result: Any) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(result, FitResult):
         raise TypeError(f"`result` must come from `curve_fit`, not be a {type(result).__name__}.")
+    if hasattr(result, "curve_status"):
+        raise ValueError("`result` is a global fit: pick one curve, with `result.curves[i]`.")
     if np.ndim(result.status):
         raise ValueError("`result` is a batch: pick one fit and its data, with `result[i]`.")
     x, y = as_array("xdata", xdata), as_array("ydata", ydata)

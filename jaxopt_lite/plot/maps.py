@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
+from jaxopt_lite.fitting.uncertainty import propagate
 from jaxopt_lite.interface.display import entry_labels
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status
@@ -44,8 +44,8 @@ def parameter_map(
         parameter: A key of `x`, such as `"rate"` or `"centre[0]"`; a position among the entries of
             `jax.tree.leaves(x)`, where a dict is in the order of its sorted keys; or a JAX function
             of one pixel's `x` that returns a number. It may be left out if there is only one.
-        stderr: Whether to draw the standard error. That of a function is propagated linearly
-            from `cov`.
+        stderr: Whether to draw the standard error. That of a function comes from
+            `uncertainty.propagate`.
         label: For the colour bar. The default is the parameter's name.
         ax: Where to draw.
         **options: For `imshow`, such as `vmin`, `vmax`, `norm`, `cmap`, `extent` and `origin`.
@@ -117,32 +117,18 @@ def _entry(results: Any, parameter: Any, stderr: bool) -> tuple[str, np.ndarray]
     return names[position], maps[position].astype(float)
 
 
-def _derived(results: Any, function: Callable[[Any], Any], stderr: bool) -> np.ndarray:
-    """Return a function of each pixel's `x`, or its error sqrt(g' cov g) with g its gradient."""
-
-    def value(x: Any) -> jax.Array:
-        number = jnp.asarray(function(x))
-        if number.shape or jnp.iscomplexobj(number):
-            raise ValueError(
-                f"`parameter` must return one real number for one pixel's `x`, not {number.dtype} "
-                f"of shape {number.shape}: index it, or take its `abs`."
-            )
-        return number
-
-    if not stderr:
-        return np.asarray(jax.vmap(jax.vmap(value))(results.x), float)
-    gradient = jax.vmap(jax.vmap(lambda x: ravel_pytree(jax.grad(value)(x))[0]))
-    g = np.asarray(gradient(results.x), float)
-    if np.shape(results.cov) != (*g.shape, g.shape[-1]):
+def _derived(results: Any, function: Callable[..., Any], stderr: bool) -> np.ndarray:
+    """Return a function of each pixel's parameters, or its standard error."""
+    if getattr(results, "cov", None) is not None:
+        found = jnp.asarray(propagate(function, results)[bool(stderr)])
+    else:
+        found = jnp.asarray(jax.vmap(jax.vmap(function))(results.x))
+    if found.ndim > 2 or jnp.iscomplexobj(found):
         raise ValueError(
-            "`stderr=True` with a function needs a `cov` of all the parameters, which `results` "
-            "lacks: give `parameter` by key or position."
+            f"`parameter` must return one real number for one pixel's `x`, not {found.dtype} "
+            f"of shape {found.shape[2:]}: index it, or take its `abs`."
         )
-    weights = g[..., :, None] * g[..., None, :]
-    # An unidentified parameter has an infinite variance, which counts only if the function uses it.
-    with np.errstate(invalid="ignore"):
-        variance = np.sum(weights * np.where(weights == 0, 0, results.cov), axis=(-2, -1))
-        return np.sqrt(np.maximum(variance, 0))
+    return np.asarray(found, float)
 
 
 def _limits(values: np.ndarray, vmin: float | None, vmax: float | None) -> dict[str, float]:

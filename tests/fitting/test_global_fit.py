@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy.optimize import least_squares
+from scipy.stats import t as student
 
 import jaxopt_lite as jl
 from benchmarks.sets import photosystem
@@ -311,3 +312,23 @@ def test_errors_name_the_argument(change, message):
     arguments = {"model": decay, "xdata": T, "ydata": Y, "shared": SHARED, "local": LOCAL}
     with pytest.raises((TypeError, ValueError), match=message):
         jl.global_fit(**arguments | change)
+
+
+@slow
+def test_errors_propagate_within_and_across_the_curves():
+    result, (x, cov, _) = fit(), stacked()
+
+    def derived(rate, height, offset):
+        return jnp.array([1 / rate, jnp.mean(offset), height[0] / height[3], *(height / rate)])
+
+    slopes = jax.jacfwd(lambda p: derived(p[0], *p[1:].reshape(2, -1)))(x)
+    errors = np.sqrt(np.diag(slopes @ cov @ slopes.T))
+    np.testing.assert_allclose(jl.uncertainty.propagate(derived, result)[1], errors, rtol=1e-5)
+    areas = jl.uncertainty.propagate(lambda height, rate: height / rate, result.curves)
+    np.testing.assert_allclose(areas[1], errors[3:], rtol=1e-5)
+
+    low, high = jl.uncertainty.band(decay, 0.0, result)
+    at_zero = np.hstack([np.zeros((COUNT, 1)), np.eye(COUNT), np.eye(COUNT)])
+    widths = 2 * student.ppf(0.975, result.dof) * np.sqrt(np.diag(at_zero @ cov @ at_zero.T))
+    np.testing.assert_allclose(high - low, widths, rtol=1e-5)
+    assert f"{x[0]:.3f} ± {cov[0, 0] ** 0.5:.3f}" in str(result)

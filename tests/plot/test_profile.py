@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxopt_lite.plot.profiles import profile
+from jaxopt_lite.plot import profile
 from tests.fitting.models import P0, T, decay, noisy
 
 

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.core.driver import checked_maxiter, run, solve
+from jaxopt_lite.core.driver import run
 from jaxopt_lite.core.loop import Loop
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
@@ -101,9 +101,9 @@ class MethodOfMultipliers(Method):
         status = first_status(
             (~(model.is_finite() & all_finite((normals, scales))), Status.NONFINITE),
             (begun & ~failed & (error <= tol), Status.CONVERGED),
-            ((is_spent | (failed & (weight > 1))) & (error > jnp.sqrt(tol)), Status.INFEASIBLE),
+            (failed & (weight > 1) & (error > jnp.sqrt(tol)), Status.INFEASIBLE),
             (failed, last.status),
-            (is_spent, Status.STALLED),
+            (is_spent, Status.INFEASIBLE),
         )
         progress = Progress(
             x=last.x,
@@ -131,14 +131,6 @@ class MethodOfMultipliers(Method):
     def solution(self, problem: ConstrainedFit, state: Rounds) -> Solution:
         """Return the point last tested, with its multipliers and its active set."""
         return Solution(jnp.concatenate([state.progress.x, state.y]), state.active)
-
-
-def solve_constrained(
-    problem: ConstrainedFit, method: Method, maxiter: int | None = None, **options: Any
-) -> Any:
-    """Solve by rounds of `method`. `maxiter` limits each, and their number."""
-    limit = checked_maxiter(method.max_iterations if maxiter is None else maxiter)
-    return solve(problem, MethodOfMultipliers(Loop(method, limit, False)), maxiter=limit, **options)
 
 
 def _scales(model: LinearModel, reference: Array, normals: Array, sizes: Array, c: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.fitting.constrained.problem import ConstrainedFit
 from jaxopt_lite.fitting.losses import Weighted
 from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.linalg.gram_schmidt import UNROLLED
 
 
 @register_dataclass
@@ -38,8 +39,8 @@ class Penalized(LeastSquares):
 
     @property
     def is_small(self) -> bool:
-        """Whether the fit and the constraints are."""
-        return self.whole.fit.is_small and self.whole.is_small
+        """Whether the fit is, and the constraints are few."""
+        return self.whole.fit.is_small and self.whole.rows <= UNROLLED
 
     @property
     def unit(self) -> Array | float:

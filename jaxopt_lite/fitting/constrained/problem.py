@@ -46,6 +46,11 @@ class ConstrainedFit(Constrained):
         """That of the fit."""
         return self.fit.result_type
 
+    @property
+    def is_small(self) -> bool:
+        """A step holds the loop of a fit."""
+        return False
+
     def unravel(self, x: Array) -> Any:
         """Give `x` the structure of the fit's parameters."""
         return self.fit.unravel(x)

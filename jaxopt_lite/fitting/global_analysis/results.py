@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.fitting.results import FitResult
+from jaxopt_lite.interface.display import entry_labels
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.interface.status import Status
 
@@ -83,6 +84,10 @@ class GlobalFitResult(FitResult):
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each curve."""
         return self.curves.to_frame()
+
+    def _correlation_labels(self) -> list[str]:
+        labels = entry_labels("", {name: self.x[name] for name in self._shared})
+        return [label.removeprefix(".") for label in labels]
 
     def _curve_cov(self, shared: Array, x: dict[str, Any]) -> Array:
         """Assemble each curve's covariance, by sorted name. A fixed parameter has zeros."""

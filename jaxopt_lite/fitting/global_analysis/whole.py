@@ -10,8 +10,6 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
-from jaxopt_lite.fitting.constrained.multipliers import solve_constrained
-from jaxopt_lite.fitting.constrained.problem import ConstrainedFit
 from jaxopt_lite.fitting.global_analysis.curves import Curves
 from jaxopt_lite.fitting.global_analysis.report import report
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
@@ -19,6 +17,7 @@ from jaxopt_lite.fitting.losses import Weighted
 from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.parameters import call_without_data
 from jaxopt_lite.fitting.problem import LeastSquares
+from jaxopt_lite.fitting.request import FitRequest
 from jaxopt_lite.interface.inputs import as_arrays, require_callable
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.result import Result
@@ -99,8 +98,8 @@ class WholeFit(LeastSquares):
 
     def solve(self, eq: Any, leq: Any, method: Any, **options: Any) -> GlobalFitResult:
         """Fit under the user's constraints. All the curves that have data end alike."""
-        rows = self._trace_rows("eq", eq), self._trace_rows("leq", leq)
-        result = solve_constrained(ConstrainedFit.of(self, *rows), method, **options)
+        eq, leq = self._trace_rows("eq", eq), self._trace_rows("leq", leq)
+        result = FitRequest(problem=self, eq=eq, leq=leq, method=method).solve(**options)  # type: ignore[arg-type]
         status = jnp.where(self.curves.has_data, result.status, Status.INVALID_INPUT.value)
         return replace(result, curve_status=status)
 

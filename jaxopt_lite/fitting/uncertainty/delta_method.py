@@ -67,14 +67,20 @@ def with_errors(function: Program, fit: FitResult) -> tuple[Any, Any]:
     estimate, arguments = Estimate.of(fit), argument_layout(Layout.of(fit.x))
     errors = estimate.error(linearized(function, arguments, estimate.x)[1].T)
 
+    values = function(arguments.unravel(estimate.x))
+    return values, shaped_like(values, errors)
+
+
+def shaped_like(values: Any, errors: Array) -> Any:
+    """Undo `as_real_vector`."""
+
     def shaped(like: Array) -> Array:
         nonlocal errors
         part, errors = jnp.split(errors, [like.size * (1 + jnp.iscomplexobj(like))])
         part = lax.complex(*jnp.split(part, 2)) if jnp.iscomplexobj(like) else part
         return part.reshape(like.shape)
 
-    values = function(arguments.unravel(estimate.x))
-    return values, jax.tree.map(shaped, values)
+    return jax.tree.map(shaped, values)
 
 
 def linearized(function: Program, arguments: Layout, x: Array) -> tuple[Array, Array]:

@@ -22,16 +22,10 @@ from jaxopt_lite.fitting.request import FitRequest
 from jaxopt_lite.fitting.uncertainty.fitted import bounds_of
 from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.minimization.request import Request
-from jaxopt_lite.tracing.program import trace
 
 # A parameter with no standard error first moves by this fraction of itself. No power of two times
 # it is 1, so the search does not land on 0, where models are often singular.
 _BLIND_STEP = 0.3
-
-# A constrained method measures its errors against the way that it has come, and stalls on a start
-# that is the solution already. So its start goes this fraction of the way back to the fit.
-_RETREAT = 0.1
 
 
 @register_dataclass
@@ -61,11 +55,6 @@ class Profile:
         baseline = weighted.residuals / deviation if weighted.cost is None else weighted.cost
         return cls(request=request, best=best, deviation=deviation, baseline=baseline)
 
-    @property
-    def is_constrained(self) -> bool:
-        """Whether the fit has `eq` or `leq`."""
-        return self.request.eq is not None or self.request.leq is not None
-
     def deviance(self, x: Array) -> Array:
         """Return `2 (cost(x) - cost(best)) / s^2`."""
         problem = self.request.problem
@@ -85,7 +74,7 @@ class Profile:
 
         def lagrangian(x: Array) -> tuple[Array, Array]:
             value = self.deviance(x)
-            if not self.is_constrained:
+            if not self.request.is_constrained:
                 return value, value
             return value + self._per_cost * jnp.sum(multipliers * refit.constraints(x)), value
 
@@ -121,23 +110,9 @@ class Profile:
 
     def holding(self, held: Array, value: Array, start: Array) -> FitRequest:
         """Return the fit from `start`, with the parameter that `held` marks at `value`."""
-        if self.is_constrained:
-            start += _RETREAT * (self.best - start)
         box = Box(*(jnp.where(held, value, bound) for bound in bounds_of(self.request)))
         problem = replace(self.request.problem, x0=jnp.where(held, value, start), box=box)
         return replace(self.request, problem=problem)
-
-    def refit(self, held: Array, value: Array, start: Array) -> Any:
-        """Return `holding` as the problem that the method takes."""
-        request = self.holding(held, value, start)
-        fit = request.problem
-        if not self.is_constrained:
-            return fit
-        objective = trace("model", self.request.problem.relative_cost, fit.x0)
-        rows: dict[str, Any] = {"eq": request.eq, "leq": request.leq}
-        return request.method.formulate(
-            Request(objective=objective, **rows, x0=fit.x0, box=fit.box, layout=fit.layout)
-        )
 
     @property
     def _per_cost(self) -> Array:

@@ -23,7 +23,6 @@ from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.interface.status import RUNNING, Status, first_status, has_solution
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.tracing.control import full_precision, when
-from jaxopt_lite.tracing.program import programs_in
 
 
 class Limit(NamedTuple):
@@ -53,14 +52,14 @@ class Query(NamedTuple):
 
     def task(self, state: Search) -> Task:
         """Return the refit at the search's trial."""
-        refit = self.profile.refit(self.side.held, self.side.sign * state.trial, state.start)
-        return Task(refit, self.tol, first_status())
+        refit = self.profile.holding(self.side.held, self.side.sign * state.trial, state.start)
+        return Task(refit.formulate(), self.tol, first_status())
 
 
 def find_limit(query: Query, maxiter: int) -> Limit:
     """Search for a limit, by refits of at most `maxiter` iterations. There is no derivative."""
     request = query.profile.request
-    loop, problem = Loop(request.method, maxiter, history=False), request.problem
+    loop, problem = Loop(request.solver(maxiter), maxiter, history=False), request.problem
 
     def begin(query: Query) -> tuple[Array, tuple[Search, Run]]:
         state = search.begin(query.side, query.profile.best, bounds_of(query.profile.request))
@@ -78,7 +77,7 @@ def find_limit(query: Query, maxiter: int) -> Limit:
         carry = when(~loop.is_running(run), next_refit, (state, run))
         return carry[0].ending == RUNNING, carry
 
-    is_plain = problem.is_small and all(p.code.is_plain for p in programs_in(request))
+    is_plain = problem.is_small and not request.is_constrained
     workspace = problem.workspace * problem.dtype.itemsize
     return run_loop(
         begin, step, _finish, lax.stop_gradient(query), workspace=workspace, is_plain=is_plain
@@ -91,7 +90,7 @@ def _assess(query: Query, task: Task, outcome: Outcome) -> Refit:
     step = jnp.where(side.held, side.sign * side.step, 0)
     deviance, slope = profile.with_slope(task.problem, outcome.solution, step)
     feasible = converged = status == Status.CONVERGED.value
-    if not profile.is_constrained:
+    if not profile.request.is_constrained:
         # One more step would lower `D` by about `optimality^2` for each point.
         rest = outcome.optimality**2 * profile.request.problem.data.y.size
         feasible = has_solution(status)

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.backends.lanewise import lanewise
+from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.parameters import argument_layout, call, check_signature
 from jaxopt_lite.fitting.prediction import on_device, trace_model
 from jaxopt_lite.fitting.problem import in_precision
 from jaxopt_lite.fitting.results import NO_COVARIANCE, FitResult
 from jaxopt_lite.fitting.statistics import Noise
+from jaxopt_lite.fitting.uncertainty.across_curves import with_global_errors
 from jaxopt_lite.fitting.uncertainty.calls import call_on
 from jaxopt_lite.fitting.uncertainty.delta_method import (
     float_type,
@@ -43,7 +45,7 @@ def propagate(function: Callable[..., Any], fit: FitResult) -> tuple[Any, Any]:
     Args:
         function: Returns any pytree of arrays. It takes the parameters as the model does without
             `xdata`, or only some keys of a dict, or all of `fit.x` as its one argument.
-        fit: A result of `curve_fit`, or a batch of them.
+        fit: A result of `curve_fit` or `global_fit`, or a batch of them.
 
     Returns:
         The values and their standard errors, in the structure that `function` returns.
@@ -88,7 +90,8 @@ def band(
     Args:
         model: As given to `curve_fit`.
         xdata: Where to evaluate it: any points, in the structure that the model takes.
-        fit: A result of `curve_fit`, or a batch of them, which then share `xdata`.
+        fit: A result of `curve_fit`, or a batch of them, which then share `xdata`. That of
+            `global_fit` gives a band for each curve.
         level: The probability that the band holds the true curve at a given point.
         prediction: Whether it is to hold a new measurement instead. That adds the variance of
             one: its mean over the fitted points, or for Poisson counts the model's value.
@@ -102,6 +105,7 @@ def band(
         1.75 2.25
     """
     require_callable("model", model)
+    fit = fit.curves if isinstance(fit, GlobalFitResult) else fit
     arrays, layout, example = _checked(fit)
     odds = odds_of(level, example.dtype)
     if fit.dof is None:
@@ -134,7 +138,7 @@ def _checked(fit: Any) -> tuple[FitResult, Layout, Any]:
         raise ValueError(f"`fit` has no `cov`. {NO_COVARIANCE}")
     x, layout = variables_of("fit.x", fit.x, np.shape(fit.status))
     expected = (*np.shape(fit.status), layout.size, layout.size)
-    if fit.cov.shape != expected:
+    if fit.cov.shape != expected and not isinstance(fit, GlobalFitResult):
         raise ValueError(f"`fit.cov` has shape {fit.cov.shape}, where `fit.x` needs {expected}.")
     return replace(fit, x=x, history=None), layout, np.zeros(layout.size, float_type(x))
 
@@ -182,7 +186,8 @@ def _propagate(function: Program, fits: FitResult) -> tuple[Any, Any]:
 
 
 def _if_converged(function: Program, fit: FitResult) -> tuple[Any, Any]:
-    values, errors = with_errors(*gated((function, fit), fit.success))
+    errors_of = with_global_errors if isinstance(fit, GlobalFitResult) else with_errors
+    values, errors = errors_of(*gated((function, fit), fit.success))
     return values, jax.tree.map(lambda error: jnp.where(fit.success, error, jnp.nan), errors)
 
 
