@@ -1,6 +1,7 @@
 """One fit prints as a report."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -68,13 +69,11 @@ def test_a_missing_stderr_comes_with_its_reason():
     assert "x 3,000 values from 0 to 2999, median 1500" in rows(fit)
 
 
-def test_a_covariance_of_some_parameters_takes_its_own_labels():
-    class Partial(jl.FitResult):
-        def _correlation_labels(self):
-            return ["k", "w"]
-
+def test_a_global_fit_correlates_its_shared_parameters_and_summarises_the_others():
+    own = {"_local_cov": None, "_fitted": {"height": None}, "_shared": {"k": None, "w": None}}
+    kind = partial(jl.GlobalFitResult, curve_status=np.zeros(101, int), **own)
     x = {"height": np.arange(101.0), "k": np.float64(1), "w": np.float64(2)}
     stderr = jax.tree.map(np.ones_like, x) | {"height": np.r_[np.inf, np.ones(100)]}
-    found = rows(made_up(x, stderr, np.array([[1, -0.9], [-0.9, 1]]), Partial))
+    found = rows(made_up(x, stderr, np.array([[1, -0.9], [-0.9, 1]]), kind))
     assert "k, w -0.900" in found
     assert "height 101 values from 0 to 100, median 50, median error 1 (1 not identified)" in found

@@ -186,7 +186,7 @@ def _propagate(function: Program, fits: FitResult) -> tuple[Any, Any]:
 
 
 def _if_converged(function: Program, fit: FitResult) -> tuple[Any, Any]:
-    errors_of = with_global_errors if isinstance(fit, GlobalFitResult) else with_errors
+    errors_of: Any = with_global_errors if isinstance(fit, GlobalFitResult) else with_errors
     values, errors = errors_of(*gated((function, fit), fit.success))
     return values, jax.tree.map(lambda error: jnp.where(fit.success, error, jnp.nan), errors)
 
