@@ -35,12 +35,14 @@ _SHORT_PROGRAM = 300
 _MOST_PADDING = 4
 # and in at most so many chunks.
 _MOST_CHUNKS = 64
+# Up to so many rows, a `chunk_size` is that one size, whatever the count.
+_ALWAYS_PADDED = 4096
 # A default chunk's largest intermediate array may be so many times the limit on its data. Its
 # results may be twice that limit, so that a fit's `fun` and other fields do not shorten it.
 _WORKSPACE = 16
 
 
-class Program(NamedTuple):
+class Compiled(NamedTuple):
     """A jitted solve of chunks, and its block sizes on each device, from the largest."""
 
     run: Any
@@ -70,7 +72,7 @@ def trace_row(solve: Callable[..., Any], rows: Sequence[Any], mesh: Mesh) -> tup
     return traces[0]
 
 
-def program_for(closed: Any, rows: Sequence[Any], mesh: Mesh, share: int, given: int) -> Program:
+def program_for(closed: Any, rows: Sequence[Any], mesh: Mesh, share: int, given: int) -> Compiled:
     """Return a program for `share` problems on each device, compiled already if one suits.
 
     Args:
@@ -90,10 +92,11 @@ def program_for(closed: Any, rows: Sequence[Any], mesh: Mesh, share: int, given:
     else:
         most = chunk_rows(max(data, work // _WORKSPACE), on_cpu)
     known = _programs(traced, mesh, most, bool(given))
+    is_padded = 0 < given <= _ALWAYS_PADDED
     for program in known:
-        if given or len(program.blocks) > 1 or _suits(program.capacity, share, most):
+        if is_padded or len(program.blocks) > 1 or _suits(program.capacity, share, most):
             return program
-    program = _build(traced, mesh, (most if given else _fitted_size(share, most),))
+    program = _build(traced, mesh, (most if is_padded else _fitted_size(share, most),))
     if on_cpu and most > _LEAST_BLOCK:  # elsewhere, even unused rows take time to send
         lowered = program.run.lower(closed.consts, 0, 0, _buffers(rows, program.capacity, mesh))
         if lowered.as_text().count("\n") <= _SHORT_PROGRAM:
@@ -104,7 +107,7 @@ def program_for(closed: Any, rows: Sequence[Any], mesh: Mesh, share: int, given:
 
 
 @lru_cache(maxsize=_CACHED_SOLVES)
-def _programs(traced: Traced, mesh: Mesh, most: int, is_given: bool) -> list[Program]:
+def _programs(traced: Traced, mesh: Mesh, most: int, is_given: bool) -> list[Compiled]:
     """Return the list of the programs built for a solve, the best for a long batch first."""
     return []
 
@@ -119,7 +122,7 @@ def _largest_intermediate(traced: Traced, mesh: Mesh) -> int:
     rows = [v.aval for v in traced.jaxpr.invars]
 
     def sizes(count: int) -> list[int]:
-        run = _spread(traced, mesh, (count,))
+        run = _solver(traced, mesh, (count,))
         jaxpr = jax.make_jaxpr(run)(consts, 0, 0, _buffers(rows, count, mesh)).jaxpr
         on_device = list(equations(jaxpr))[1:]  # the first spans all devices
         return [sum(_bytes(v.aval) for v in eqn.outvars) for eqn in on_device]
@@ -150,15 +153,15 @@ def _suits(size: int, share: int, most: int) -> bool:
     return is_large_enough and size <= _MOST_PADDING * max(share, _LEAST_BLOCK)
 
 
-def _build(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Program:
+def _build(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Compiled:
     # `jit` drops no work inside a loop, so there a fit would form a covariance that nobody reads.
-    spread = _spread(without_dead_code(traced), mesh, blocks)
+    solver = _solver(without_dead_code(traced), mesh, blocks)
     # A process can read only its own devices, so among several each gets a copy of all results.
     results = NamedSharding(mesh, PartitionSpec(None if jax.process_count() > 1 else AXIS))
-    return Program(jax.jit(spread, out_shardings=results), blocks)
+    return Compiled(jax.jit(solver, out_shardings=results), blocks)
 
 
-def _spread(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Callable[..., list[Array]]:
+def _solver(traced: Traced, mesh: Mesh, blocks: tuple[int, ...]) -> Callable[..., list[Array]]:
     """Return the function by which each device solves `trips` blocks of size `blocks[rung]`."""
 
     def solve_share(consts: list[Any], rung: Array, trips: Array, buffers: list[Array]) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
@@ -151,7 +152,13 @@ def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usab
     flat, unravel = ravel_pytree(values)
     direction = ravel_pytree(directions)[0]
     jacobian = jax.jacfwd(lambda flat: restricted(unravel(flat)))(flat)
-    return jax.tree.map(lambda block: (block @ direction).astype(block.dtype), jacobian)
+
+    def along(block: Array) -> Any:
+        if not is_inexact(block):
+            return np.zeros(block.shape[:-1], jax.dtypes.float0)
+        return (block @ direction).astype(block.dtype)
+
+    return jax.tree.map(along, jacobian)
 
 
 def perturbed(primal: Any, tangent: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_lite.core.chunks import AXIS, Program, program_for, trace_row
+from jaxopt_lite.core.chunks import AXIS, Compiled, program_for, trace_row
 from jaxopt_lite.core.stacks import Positions, Stack, as_index, skipped_values
 from jaxopt_lite.interface.inputs import as_array, is_number_list, is_traced, require_callable
 from jaxopt_lite.interface.settings import require_count
@@ -104,7 +104,7 @@ class _Chunk(NamedTuple):
 
     positions: Positions
     share: int
-    program: Program
+    program: Compiled
     mesh: Mesh
 
     def launch(self, stacks: list[Stack], consts: list[Any]) -> list[jax.Array]:
@@ -142,7 +142,7 @@ class _Chunk(NamedTuple):
         return jax.make_array_from_callback(shape, sharding, read)
 
 
-def _chunks(positions: Positions, program: Program, mesh: Mesh, is_even: bool) -> list[_Chunk]:
+def _chunks(positions: Positions, program: Compiled, mesh: Mesh, is_even: bool) -> list[_Chunk]:
     """Cut a batch up. With `is_even` a short last chunk too is split evenly over the devices."""
     size = mesh.size * program.capacity
     parts = [positions[start : start + size] for start in range(0, len(positions), size)]

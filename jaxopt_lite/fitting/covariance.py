@@ -103,13 +103,22 @@ class Spread(NamedTuple):
         """Return `deviation^2 (J'J)^-1`, infinite beside what is unidentified, and `stderr`."""
         units, stderr = self._units(deviation), self.stderr(deviation)
         cov = units[:, None] * (self.root @ self.root.T) * units[None, :]
-        unknown, fixed = stderr == jnp.inf, self.fixed
-        lost = (unknown[:, None] | unknown[None, :]) & ~(fixed[:, None] | fixed[None, :])
-        return jnp.where(lost, jnp.inf, cov), stderr
+        return with_unidentified(cov, stderr, self.fixed), stderr
+
+    def scaled_root(self, deviation: Array) -> Array:
+        """Return a root of the covariance that is finite beside what is unidentified too."""
+        return jnp.where(self.idle, 0, self._units(deviation))[:, None] * self.root
 
     def _units(self, deviation: Array) -> Array:
         usable = jnp.isfinite(deviation) & ~self.fixed
         return safe_divide(jnp.where(usable, deviation, 0), self.columns)
+
+
+def with_unidentified(cov: Array, stderr: Array, fixed: Array) -> Array:
+    """Make the rows and columns infinite where `stderr` is, but beside a `fixed` parameter."""
+    unknown = stderr == jnp.inf
+    lost = (unknown[:, None] | unknown[None, :]) & ~(fixed[:, None] | fixed[None, :])
+    return jnp.where(lost, jnp.inf, cov)
 
 
 def _left_out(box: Box, columns: Array, misfit: Array) -> tuple[Array, Array]:

@@ -29,12 +29,12 @@ from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt, stable_norm
 class CurveFit(LeastSquares):
     """Least squares whose `function` is a model, to be compared with `data`.
 
-    It takes a pair: the corrections to `xdata` or `None`, and the parameters.
+    It takes a pair: a correction to `xdata` or `None`, and the parameters.
 
     Attributes:
         data: The measured values.
         absolute_sigma: Whether their deviations are known.
-        delta: Those corrections.
+        correction: That of `XErrors`.
         given: For a curve of a global fit, the model's constants by name. The variables are then
             a tuple of dicts.
     """
@@ -43,14 +43,14 @@ class CurveFit(LeastSquares):
 
     data: Observations
     absolute_sigma: bool = field(metadata={"static": True})
-    delta: Any = None
+    correction: Any = None
     given: dict[str, Any] | None = None
 
     def argument(self, arguments: Any) -> Any:
         """Add the constants to the variables."""
         if self.given is None:
-            return self.delta, arguments
-        return self.delta, dict(ChainMap(*arguments, self.given))
+            return self.correction, arguments
+        return self.correction, dict(ChainMap(*arguments, self.given))
 
     def errors(self, values: Array) -> Array:
         """Return by how much the model misses the data."""

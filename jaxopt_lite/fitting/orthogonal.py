@@ -43,7 +43,7 @@ _LONGEST = 4
 
 
 class Search(NamedTuple):
-    """Each point's `u` with its cost, and the next step with the fall that it promises."""
+    """Each point's `u` with its cost, and the next step with the reduction that it promises."""
 
     u: Array
     cost: Array
@@ -62,6 +62,11 @@ class OrthogonalFit(CurveFit):
     @classmethod
     def of(cls, plain: CurveFit, x_errors: XErrors) -> "OrthogonalFit":
         """Give a fit's `xdata` these errors."""
+        if not plain.function.code.forward:
+            raise TypeError(
+                "`sigma_x` needs forward-mode derivatives of `model`: give its custom rule by "
+                "`jax.custom_jvp`, and not `jax.custom_vjp`."
+            )
         return cls(**vars(plain), x_errors=x_errors)
 
     @property
@@ -126,7 +131,7 @@ class OrthogonalFit(CurveFit):
     def _at(self, u: Array) -> CurveFit:
         """Return the plain fit to corrected `xdata`."""
         plain = {field.name: getattr(self, field.name) for field in fields(CurveFit)}
-        return CurveFit(**plain | {"delta": self.x_errors.delta(u)})
+        return CurveFit(**plain | {"correction": self.x_errors.correction(u)})
 
     def _error(self, arguments: Any, u: Array) -> Array:
         return self.data.whiten(self._at(u).values(arguments) - self.data.y)

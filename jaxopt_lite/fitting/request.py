@@ -113,11 +113,11 @@ def pose(
     held = fixed_mask(fixed, layout)
 
     def predict(argument: Any, integers: Any) -> Any:
-        delta, parameters = argument
+        correction, parameters = argument
         parameters = with_constants(parameters, initial, arguments.unravel(held))
-        return like_data(call(model, corrected(on_device(x, integers), delta), parameters), y)
+        return like_data(call(model, corrected(on_device(x, integers), correction), parameters), y)
 
-    unmoved = None if errors is None else errors.zeros()
+    unmoved = None if errors is None else errors.blank()
     with explaining_frames(xdata):
         function, traced = trace_model(predict, (unmoved, initial), x, start.dtype)
     problem = CurveFit(

@@ -123,7 +123,12 @@ class FitResult(LeastSquaresResult):
     def _is_reportable(self) -> bool:
         """Say whether this is one fit, whose numbers can be read."""
         is_one = self._has_statuses() and np.ndim(self.status) == 0
-        return is_one and not is_traced(self) and display.is_concrete(self.cost)
+        if not is_one or is_traced(self) or not display.is_concrete(self.cost):
+            return False
+        # A user may have replaced `x` by anything.
+        parts = (jax.tree.leaves(part) for part in (self.x, self.stderr) if part is not None)
+        shapes = [[leaf.shape for leaf in part if display.is_concrete(leaf)] for part in parts]
+        return bool(shapes[0]) and shapes[0] == shapes[-1]
 
     def _labels(self) -> list[str]:
         """Name each entry of the flat parameters."""

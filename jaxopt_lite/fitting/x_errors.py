@@ -58,23 +58,35 @@ class XErrors:
 
     def delta(self, u: Array) -> Any:
         """Return the corrections to `xdata` that are `u` deviations large."""
-        leaves, table = [], self.deviations * u
+        return self._like_xdata(self.deviations * u)
+
+    def correction(self, u: Array) -> tuple[Any, Any]:
+        """Return these with a mark on the exact values, as `corrected` takes them."""
+        return self.delta(u), self._like_xdata(self.deviations == 0)
+
+    def blank(self) -> tuple[Any, Any]:
+        """Return a `correction` to trace the model with."""
+        table = np.zeros(self.deviations.shape[-2:], self.deviations.dtype)
+        return self._like_xdata(table), self._like_xdata(table == 0)
+
+    def _like_xdata(self, table: Any) -> Any:
+        leaves = []
         for shape, by_rows in zip(self.layout.shapes, self.by_rows, strict=True):
-            rows, table = jnp.split(table, [math.prod(shape) // u.shape[1]])
+            count = math.prod(shape) // table.shape[1]
+            rows, table = table[:count], table[count:]
             leaves.append((rows if by_rows else rows.T).reshape(shape))
         return self.layout.treedef.unflatten(leaves)
 
-    def zeros(self) -> Any:
-        """Return no corrections."""
-        dtype = self.deviations.dtype
-        return self.layout.treedef.unflatten(np.zeros(shape, dtype) for shape in self.layout.shapes)
 
+def corrected(x: Any, correction: tuple[Any, Any] | None) -> Any:
+    """Return `x + delta`. An exact value stays a constant, as its slope may be infinite."""
 
-def corrected(x: Any, delta: Any) -> Any:
-    """Return `x + delta`, where `None` is no correction."""
-    return jax.tree.map(
-        lambda d, a: a if d is None else a + d, delta, x, is_leaf=lambda d: d is None
-    )
+    def moved(delta: Any, is_exact: Any, column: Any) -> Any:
+        return column if delta is None else jnp.where(is_exact, column, column + delta)
+
+    if correction is None:
+        return x
+    return jax.tree.map(moved, *correction, x, is_leaf=lambda delta: delta is None)
 
 
 def _by_column(given: Any, x: Any) -> list[Any]:

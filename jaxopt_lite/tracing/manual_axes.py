@@ -64,3 +64,17 @@ def split_like(rows: Any, tree: T) -> T:
     if isinstance(rows, jax.core.Tracer):
         return jax.sharding.reshard(tree, NamedSharding(sharding.mesh, spec))
     return jax.device_put(tree, NamedSharding(rows.sharding.mesh, spec))
+
+
+def unsplit(tree: T) -> T:
+    """Take the leaves off an explicit mesh, or if they are traced, give each device all of them."""
+
+    def whole(leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or not jax.typeof(leaf).sharding.mesh.explicit_axes:
+            return leaf
+        if not isinstance(leaf, jax.core.Tracer):
+            return jax.device_get(leaf)
+        mesh = jax.typeof(leaf).sharding.mesh
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree)

@@ -70,7 +70,12 @@ def test_a_missing_stderr_comes_with_its_reason():
 
 
 def test_a_global_fit_correlates_its_shared_parameters_and_summarises_the_others():
-    own = {"_local_cov": None, "_fitted": {"height": None}, "_shared": {"k": None, "w": None}}
+    own = {
+        "_local_root": None,
+        "_shared_root": None,
+        "_fitted": {"height": None},
+        "_shared": {"k": None, "w": None},
+    }
     kind = partial(jl.GlobalFitResult, curve_status=np.zeros(101, int), **own)
     x = {"height": np.arange(101.0), "k": np.float64(1), "w": np.float64(2)}
     stderr = jax.tree.map(np.ones_like, x) | {"height": np.r_[np.inf, np.ones(100)]}

@@ -18,7 +18,7 @@ from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.request import Request, trace_constraint
-from jaxopt_lite.tracing.program import Program, programs_in, trace
+from jaxopt_lite.tracing.program import Program, programs_in
 from jaxopt_lite.tracing.rounding import rounding_error
 
 
@@ -35,9 +35,9 @@ class ConstrainedFit(Constrained):
     @classmethod
     def of(cls, fit: Any, eq: Program | None, leq: Program | None) -> "ConstrainedFit":
         """Pose `fit` where `eq` is 0, and `leq` is 0 or less."""
-        objective = trace("model", fit.relative_cost, fit.x0)
+        # The model stands in for the objective: it has the same modes of differentiation.
         request = Request(
-            objective=objective, eq=eq, leq=leq, x0=fit.x0, box=fit.box, layout=fit.layout
+            objective=fit.function, eq=eq, leq=leq, x0=fit.x0, box=fit.box, layout=fit.layout
         )
         return cls(request=request, fit=fit)
 
@@ -59,6 +59,10 @@ class ConstrainedFit(Constrained):
         """Check the start, the bounds and the data."""
         return self.fit.validate()
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """Return the relative cost, and the constraints."""
+        return self.fit.relative_cost(x), self.constraints(x)
+
     def normals(self, x: Array) -> Array:
         """Return the gradient of each constraint, as a row."""
         forward, reverse = self.modes
@@ -73,11 +77,8 @@ class ConstrainedFit(Constrained):
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return the fit, with the covariance along the active constraints."""
-        x, found, unit = (
-            solution.point[: self.request.size],
-            super().report(solution),
-            self.fit.unit,
-        )
+        x, found = solution.point[: self.request.size], self.constraint_fields(solution)
+        unit = self.fit.unit
         normals = jnp.where(solution.extra.rows[:, None], self.normals(x), 0)
         return self.fit.report(Solution(x), normals) | {
             "violation": found["violation"],

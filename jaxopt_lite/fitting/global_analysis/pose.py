@@ -82,15 +82,15 @@ def pose(
     given, rows, own_box = _for_empty_curves(data.kept, split_like(y, (given, rows, own_box)))
 
     def predict(argument: Any, integers: Any) -> Any:
-        delta, named = argument
+        correction, named = argument
         named = named | with_constants(
             *({k: d[k] for k in initial} for d in (named, initial, held))
         )
         own_x = on_device(named.get(_XDATA, x), integers)
-        values = model(corrected(own_x, delta), **{k: named[k] for k in [*initial, *starts]})
+        values = model(corrected(own_x, correction), **{k: named[k] for k in [*initial, *starts]})
         return like_data(values, _one(y), "each curve of `ydata`")
 
-    unmoved = None if x_errors is None else x_errors.zeros()
+    unmoved = None if x_errors is None else x_errors.blank()
     function, _ = trace_model(predict, (unmoved, initial | _one(given | free)), x, dtype)
     curves = Curves(
         function=function,

@@ -9,57 +9,32 @@ then holds back another, and the number of steps does not grow with the number o
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.driver import run
 from jaxopt_lite.core.loop import Loop
 from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.sensitivity import as_solution
 from jaxopt_lite.fitting.global_analysis.curves import Curves
+from jaxopt_lite.fitting.global_analysis.elimination import Block, Local, better, fit_curves
 from jaxopt_lite.fitting.global_analysis.report import report
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.iterate import LONG
-from jaxopt_lite.fitting.linear_model import LinearModel, Unresolved, linearize
+from jaxopt_lite.fitting.linear_model import LinearModel, Unresolved
 from jaxopt_lite.fitting.problem import LeastSquares
 from jaxopt_lite.interface.result import Result
-from jaxopt_lite.interface.status import Status, has_solution
+from jaxopt_lite.interface.status import Status
 from jaxopt_lite.linalg.linearized import solve_matrix
-from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.schur import schur_factor
-from jaxopt_lite.steps.bounds import free_variables
-from jaxopt_lite.tracing.control import all_finite, select, when
+from jaxopt_lite.tracing.control import when
 
 # The curves' tolerance at the start and after a `LONG` step. The cost errs by its square.
 _ROUGH = 1e-2
-
-
-class Local(NamedTuple):
-    """Each curve's own parameters, and how their fit ended."""
-
-    x: Array
-    status: Array
-
-
-class Block(NamedTuple):
-    """A curve's part of the linear model, once it has fitted its own parameters.
-
-    Attributes:
-        factor: `[B b]` of `linalg.schur`.
-        norms: Those of the shared columns, and of the residuals.
-        sizes: The misfit, and as parts of `|r|` the rounding, the influence and `Unresolved`.
-        lost: Whether its Jacobian is not finite, so that it adds to the cost alone.
-    """
-
-    local: Local
-    factor: Array
-    norms: Array
-    sizes: Array
-    lost: Array
 
 
 @register_dataclass
@@ -113,30 +88,35 @@ class GlobalFit(LeastSquares):
         starts = jnp.where((last.status == Status.CONVERGED.value)[:, None], last.x, first)
         is_long = origin.predicted(self, origin.to_normalised(x - origin.x)) > LONG
         is_rough = is_long | jnp.all(last.status == Status.NONFINITE.value)
-        rough = jnp.where(is_rough, jnp.maximum(self.tol, _ROUGH), self.tol)
-        fitted = partial(_fitted, self.curves, x, tol=self.tol, rough=rough, loop=self.loop)
+        accuracy = jnp.where(is_rough, jnp.maximum(self.tol, _ROUGH), self.tol)
+        fitted = partial(
+            fit_curves, self.curves, x, tol=self.tol, accuracy=accuracy, loop=self.loop
+        )
         blocks = fitted(starts)
 
         def retried() -> Block:
-            return jax.vmap(_better)(blocks, fitted(first))
+            return jax.vmap(better)(blocks, fitted(first))
 
         return self._pooled(x, when(is_long, retried, blocks), origin)
 
     def _pooled(self, x: Array, blocks: Block, like: LinearModel) -> LinearModel:
         factor, norms = schur_factor(blocks.factor, blocks.norms)
-        misfit, *parts = stable_norm(blocks.sizes.T)
-        rounding, influence, *unresolved = (safe_divide(part, norms[-1]) for part in parts)
+        is_blind = jnp.all(blocks.overflows | ~self.curves.has_data)
+
+        def fraction(parts: Array) -> Array:
+            return safe_divide(stable_norm(parts), norms[-1])
+
         return LinearModel(
             x=x,
-            misfit=jnp.where(jnp.all(blocks.lost | ~self.curves.has_data), jnp.nan, misfit),
+            misfit=jnp.where(is_blind, jnp.nan, stable_norm(blocks.misfit)),
             norm=norms[-1],
             columns=norms[:-1],
             cosines=jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0),
-            influence=None if like.influence is None else influence,
-            rounding=lax.stop_gradient(jnp.where(norms[-1] == 0, 1, rounding)),
+            influence=None if like.influence is None else fraction(blocks.influence),
+            rounding=lax.stop_gradient(jnp.where(norms[-1] == 0, 1, fraction(blocks.rounding))),
             factor=factor,
             eliminated=blocks.local,
-            unresolved=Unresolved(*lax.stop_gradient(unresolved)),
+            unresolved=lax.stop_gradient(jax.tree.map(fraction, blocks.unresolved)),
         )
 
     def rounding_error(self, x: Array, eliminated: Any = None) -> Array:
@@ -170,51 +150,6 @@ class GlobalFit(LeastSquares):
             return as_solution(curve.alone(x, local.x), *local)
 
         return self.curves.map(follow, x, local)
-
-
-@partial(jax.jit, static_argnames="loop")
-def _fitted(
-    curves: Curves, shared: Array, starts: Array, tol: Array, rough: Array, loop: Loop
-) -> Block:
-    def fit(curve: Curves, shared: Array, start: Array) -> tuple[Local, Array]:
-        outcome = run(curve.alone(shared, start), loop, rough)
-        return Local(outcome.solution.point, outcome.status), outcome.optimality
-
-    return curves.each(_eliminate, (shared, tol), *curves.map(fit, shared, starts))
-
-
-def _eliminate(curve: Curves, common: tuple[Array, Array], local: Local, error: Array) -> Block:
-    (shared, tol), n = common, len(local.x)
-    joint = curve.joint(shared, local.x)
-    model = linearize(joint, joint.x0, jnp.full_like(tol, jnp.inf))
-    assert model.factor is not None
-    is_local, free = jnp.arange(len(model.x)) < n, None
-    if joint.box is not None:
-        effect = model.to_normalised(joint.box.upper - joint.box.lower)
-        free = ~is_local | (free_variables(joint.box, model.x, model.cosines) & ~(effect <= tol))
-    converged = local.status == Status.CONVERGED.value
-    # At a minimum where `J` is singular, `Q'r` stays large, and promises a step that is not there.
-    offset = lax.stop_gradient(norm(model.projections(free)[:n]))
-    is_singular = offset > jnp.sqrt(tol) + model.rounding + jnp.where(converged, error, 0)
-    damping = jnp.where(is_local & is_singular, offset, 0)
-    factor = model.damped(damping, free, model.factor[:, -1])
-
-    misfit = jnp.where(has_solution(local.status) | ~curve.has_data, model.misfit, jnp.nan)
-    # A curve that has drifted to where its slopes overflow has failed, and the others go on.
-    lost = ~model.is_finite() & has_solution(local.status)
-    status = jnp.where(lost, Status.STALLED.value, local.status)
-    factor, columns, rounding = select(lost, (0, 0, 0), (factor, model.columns, model.rounding))
-    left = jnp.where(lost, 1, jnp.where(curve.has_data & (error > tol), jnp.minimum(error, 1), 0))
-    unresolved = left, jnp.where(converged & ~lost, 0, left)
-    parts = jnp.stack([rounding, 1 if model.influence is None else model.influence, *unresolved])
-    sizes, norms = jnp.append(misfit, parts * model.norm), jnp.append(columns[n:], model.norm)
-    return Block(Local(local.x, status), factor[n:, n:], norms, sizes, lost)
-
-
-def _better(warm: Block, cold: Block) -> Block:
-    """Prefer the warm start, unless the other is lower by more than rounding."""
-    (misfit, rounding, *_), other = warm.sizes, cold.sizes[0]
-    return select(~(misfit - rounding <= other) & all_finite(cold), cold, warm)
 
 
 def _rounding_error(curve: Curves, shared: Array, local: Array) -> Array:

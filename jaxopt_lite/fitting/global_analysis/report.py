@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_lite.fitting.covariance import Spread
@@ -39,12 +38,13 @@ class Summary(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """That of the shared parameters, and each curve's rows of the covariance with their errors."""
+    """That of the shared parameters and of the local ones; see `GlobalFitResult` for the roots."""
 
     free: Array
     cov: Array
     stderr: Array
-    local_cov: Array
+    shared_root: Array
+    local_root: Array
     local_stderr: Array
 
 
@@ -62,7 +62,7 @@ def report(
     if normals is None:
         found = _by_elimination(curves, each, misfit, free)
     else:
-        found = _along(normals, curves, each, misfit, free)
+        found = _under_constraints(normals, curves, each, misfit, free)
 
     def named(flat: Array, rows: Array, otherwise: Callable[[Array], Array]) -> dict[str, Any]:
         return curves.by_name(flat, rows, jax.tree.map(otherwise, reported))
@@ -79,7 +79,8 @@ def report(
         "at_bound": named(
             at_bound(box, shared), each.at_bound, partial(jnp.zeros_like, dtype=bool)
         ),
-        "_local_cov": found.local_cov,
+        "_shared_root": found.shared_root,
+        "_local_root": found.local_root,
         "_fitted": dict.fromkeys(curves.local.unravel(local).keys() & reported),
         "_shared": dict.fromkeys(curves.shared.unravel(shared)),
     }
@@ -100,33 +101,34 @@ def _by_elimination(curves: Curves, each: Summary, misfit: Misfit, free: Array) 
     factor, norms = schur_factor(each.factor[:, n:, n:], jnp.pad(each.columns, ((0, 0), (0, 1))))
     spread = Spread.of(factor, norms[:-1], curves.shared_box, misfit.scatter)
     local = curves.each(_local_rows, (spread, deviation), each)
-    return Uncertainty(free, *spread.covariance(deviation), *local)
+    return Uncertainty(free, *spread.covariance(deviation), spread.scaled_root(deviation), *local)
 
 
 def _local_rows(curve: Curves, common: tuple[Spread, Array], own: Summary) -> tuple[Array, Array]:
     (shared, deviation), n = common, curve.local.size
-    cov, stderr = own.spread.joined(own.factor[:n, n:-1], shared, own.columns).covariance(deviation)
-    return cov[:n], stderr[:n]
+    joint = own.spread.joined(own.factor[:n, n:-1], shared, own.columns)
+    return joint.scaled_root(deviation)[:n], joint.stderr(deviation)[:n]
 
 
-def _along(
+def _under_constraints(
     normals: Array, curves: Curves, each: Summary, misfit: Misfit, free: Array
 ) -> Uncertainty:
     """Constraints couple the curves, so this forms the whole Jacobian's factor."""
     (count, size, _), n = each.factor.shape, curves.local.size
     totals = stable_norm(each.columns.T)
     own = jnp.einsum("cij,cd->cidj", each.factor[:, :, :n], jnp.eye(count, dtype=totals.dtype))
-    common = (
-        each.factor[:, :, n:]
-        * jnp.pad(safe_divide(each.columns, totals[None, :]), ((0, 0), (0, 1)))[:, None, :]
-    )
+    ratios = jnp.pad(safe_divide(each.columns, totals[None, :]), ((0, 0), (0, 1)))
+    common = each.factor[:, :, n:] * ratios[:, None, :]
     factor = jnp.concatenate([own.reshape(count * size, -1), common.reshape(count * size, -1)], 1)
     columns = jnp.concatenate([each.spread.columns.ravel(), totals])
     spread, rank = Spread.along(normals, factor, columns, curves.whole_box)
-    cov, stderr = spread.covariance(misfit.deviation(free - rank, curves.noise))
-    rows, rest = np.arange(count * n).reshape(count, n), np.arange(count * n, len(cov))
-    beside = np.hstack([rows, np.tile(rest, (count, 1))])
-    local_cov = cov[rows[:, :, None], beside[:, None, :]]
+    deviation, edge = misfit.deviation(free - rank, curves.noise), count * n
+    (cov, stderr), root = spread.covariance(deviation), spread.scaled_root(deviation)
     return Uncertainty(
-        free - rank, cov[count * n :, count * n :], stderr[rest], local_cov, stderr[rows]
+        free=free - rank,
+        cov=cov[edge:, edge:],
+        stderr=stderr[edge:],
+        shared_root=root[edge:],
+        local_root=jnp.pad(root[:edge], ((0, 0), (n, 0))).reshape(count, n, -1),
+        local_stderr=stderr[:edge].reshape(count, n),
     )

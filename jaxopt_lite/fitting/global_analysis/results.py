@@ -1,5 +1,6 @@
 """What a global fit returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.fitting.covariance import with_unidentified
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.display import entry_labels
-from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.status import Status
+from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import unsplit
 
 
 @register_dataclass
@@ -29,9 +33,11 @@ class GlobalFitResult(FitResult):
     """
 
     curve_status: Array
-    # The rows of the covariance for each curve's fitted parameters. Their columns are those, and
-    # then the shared ones. The two dicts hold these names, and nothing else.
-    _local_cov: Array
+    # A curve's fitted parameters and the shared ones have a covariance with the root `[L K; 0 R]`.
+    # The noise behind the columns of `K` and `R` is common to all curves.
+    _local_root: Array  # `[L K]`
+    _shared_root: Array
+    # These hold the names of the two kinds, and nothing else.
     _fitted: dict[str, None]
     _shared: dict[str, None]
 
@@ -55,31 +61,10 @@ class GlobalFitResult(FitResult):
         In each, `x`, `stderr` and `cov` cover the shared parameters and that curve's. `fun`,
         `delta`, `status` and `success` are the curve's, and the other fields the whole fit's.
         """
-        axis, count = np.ndim(self.status), self.curve_status.shape[-1]
-
-        def repeated(tree: Any) -> Any:
-            return jax.tree.map(lambda a: jnp.repeat(jnp.expand_dims(a, axis), count, axis), tree)
-
-        def by_curve(named: dict[str, Any]) -> dict[str, Any]:
-            return {
-                k: repeated(value) if k in self._shared else value for k, value in named.items()
-            }
-
-        x, whole = by_curve(self.x), repeated(self.status)
-        status = jnp.where(self.curve_status == Status.CONVERGED.value, whole, self.curve_status)
-        own = {
-            "x": x,
-            "stderr": by_curve(self.stderr),
-            "at_bound": by_curve(self.at_bound),
-            "cov": self._curve_cov(repeated(self.cov), x),
-            "fun": self.fun,
-            "delta": self.delta,
-            "status": status,
-            "success": status == Status.CONVERGED.value,
-            "history": None,
-        }
-        rest = (field.name for field in fields(FitResult) if field.name not in own)
-        return FitResult(**own, **{name: repeated(getattr(self, name)) for name in rest})
+        function: Callable[[Any], FitResult] = GlobalFitResult._by_curve
+        for _ in range(np.ndim(self.status)):
+            function = jax.vmap(function)
+        return function(unsplit(self))
 
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each curve."""
@@ -89,17 +74,33 @@ class GlobalFitResult(FitResult):
         labels = entry_labels("", {name: self.x[name] for name in self._shared})
         return [label.removeprefix(".") for label in labels]
 
-    def _curve_cov(self, shared: Array, x: dict[str, Any]) -> Array:
-        """Assemble each curve's covariance, by sorted name. A fixed parameter has zeros."""
-        rows, n = self._local_cov, self._local_cov.shape[-2]
-        below = jnp.concatenate([rows[..., n:].mT, shared], axis=-1)
-        joint = jnp.pad(
-            jnp.concatenate([rows, below], axis=-2), [(0, 0)] * (rows.ndim - 2) + [(0, 1)] * 2
-        )
-        sizes = {k: Layout.of(value).size // self.curve_status.size for k, value in x.items()}
-        places = {name: np.full(size, -1) for name, size in sizes.items()}
-        for first, names in ((0, self._fitted), (n, self._shared)):
+    @jax.jit
+    @full_precision
+    def _by_curve(self) -> FitResult:
+        def curve(own: dict[str, Any], status: Array, root: Array) -> FitResult:
+            named = {k: getattr(self, k) | own[k] for k in ("x", "stderr", "at_bound")}
+            status = jnp.where(status == Status.CONVERGED.value, self.status, status)
+            found = own | named | {"status": status, "success": status == Status.CONVERGED.value}
+            found |= {"cov": self._covariance(root, named["stderr"]), "history": None}
+            return FitResult(**{f.name: getattr(self, f.name) for f in fields(FitResult)} | found)
+
+        own = {
+            kind: {k: rows for k, rows in getattr(self, kind).items() if k not in self._shared}
+            for kind in ("x", "stderr", "at_bound")
+        }
+        own |= {"fun": self.fun, "delta": self.delta}
+        return jax.vmap(curve)(own, self.curve_status, self._local_root)
+
+    def _covariance(self, local_root: Array, stderr: dict[str, Any]) -> Array:
+        """Return one curve's, by sorted name. A fixed parameter has zeros."""
+        shared_root = jnp.pad(self._shared_root, ((0, 0), (len(local_root), 0)))
+        rows = {
+            k: jnp.zeros((Layout.of(v).size, local_root.shape[1]), local_root.dtype)
+            for k, v in stderr.items()
+        }
+        for names, root in ((self._fitted, local_root), (self._shared, shared_root)):
             for name in sorted(names):
-                places[name], first = first + np.arange(sizes[name]), first + sizes[name]
-        order = np.concatenate([places[name] for name in sorted(places)])
-        return joint[..., order, :][..., order]
+                rows[name], root = jnp.split(root, [len(rows[name])])
+        root = jnp.concatenate(jax.tree.leaves(rows))
+        errors = ravel(stderr, root.dtype)
+        return with_unidentified(root @ root.T, errors, errors == 0)

@@ -24,6 +24,7 @@ from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status
 from jaxopt_lite.linalg.norms import stable_norm
 from jaxopt_lite.minimization.request import trace_constraint
+from jaxopt_lite.tracing.manual_axes import unsplit
 from jaxopt_lite.tracing.program import Program
 
 
@@ -40,6 +41,7 @@ class WholeFit(LeastSquares):
     @classmethod
     def of(cls, curves: Curves, shared: Any, reported: dict[str, Any]) -> "WholeFit":
         """Join the starts."""
+        curves, reported = unsplit((curves, reported))
         x0, points = ravel((curves.own.start, shared), shared.dtype), curves.own.data.y.size
         if not fits_densely(x0.size, points):
             raise ValueError(
@@ -101,7 +103,9 @@ class WholeFit(LeastSquares):
         eq, leq = self._trace_rows("eq", eq), self._trace_rows("leq", leq)
         result = FitRequest(problem=self, eq=eq, leq=leq, method=method).solve(**options)  # type: ignore[arg-type]
         status = jnp.where(self.curves.has_data, result.status, Status.INVALID_INPUT.value)
-        return replace(result, curve_status=status)
+        history = result.history
+        history = history and history._replace(x={k: history.x[k] for k in result._shared})
+        return replace(result, curve_status=status, history=history)
 
     def _trace_rows(self, name: str, function: Callable[..., Any] | None) -> Program | None:
         """Trace `eq` or `leq` for all curves. A value that is the same for all counts once."""

@@ -17,6 +17,7 @@ from jax import Array
 from jaxopt_lite.fitting.models.curve import Curve
 from jaxopt_lite.linalg.cholesky import cholesky, product
 from jaxopt_lite.tracing.control import fori_loop, scan, select
+from jaxopt_lite.tracing.manual_axes import varying
 
 # Added to the normal equations, as a fraction of their diagonal. It outweighs their rounding in
 # float32, so that shapes which are nearly dependent cannot win by huge amplitudes that cancel.
@@ -102,7 +103,7 @@ class Search(NamedTuple):
         shapes, tangent = jax.linearize(self.shapes, *current.theta)
         slopes = [
             sum(a * change for a, change in zip(current.linear[1:], tangent(*unit), strict=True))
-            for unit in np.eye(len(current.theta), dtype=current.theta.dtype)
+            for unit in varying(np.eye(len(current.theta), dtype=current.theta.dtype))
         ]
         return _regress(self.curve, shapes, slopes, damping)[0][-len(slopes) :]
 

@@ -31,6 +31,7 @@ from jaxopt_lite.interface.inputs import as_array, is_number_list, require_calla
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.linalg.norms import safe_sqrt, stable_norm
 from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.manual_axes import unsplit
 from jaxopt_lite.tracing.program import Program, trace
 
 
@@ -136,6 +137,7 @@ def _checked(fit: Any) -> tuple[FitResult, Layout, Any]:
         )
     if fit.cov is None:
         raise ValueError(f"`fit` has no `cov`. {NO_COVARIANCE}")
+    fit = unsplit(fit) if isinstance(fit, GlobalFitResult) else fit
     x, layout = variables_of("fit.x", fit.x, np.shape(fit.status))
     expected = (*np.shape(fit.status), layout.size, layout.size)
     if fit.cov.shape != expected and not isinstance(fit, GlobalFitResult):

@@ -18,6 +18,7 @@ from jaxopt_lite.interface.inputs import is_traced
 class Reason(IntEnum):
     """Whether all the limits of a fit are known, or else why not."""
 
+    SKIPPED = -1  # what `solve_batch` fills in
     FOUND = 0
     FIT_FAILED = 1
     INVALID_LEVEL = 2
@@ -26,6 +27,7 @@ class Reason(IntEnum):
 
 
 _MESSAGES = {
+    Reason.SKIPPED: "The curve was left out by `where`.",
     Reason.FOUND: "All limits are known.",
     Reason.FIT_FAILED: "The fit did not converge, so the limits are NaN: see `fit.message`.",
     Reason.INVALID_LEVEL: "`level` must lie strictly between 0 and 1.",

@@ -137,12 +137,17 @@ class Constrained(Problem):
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return the variables, the objective, the violation and the multipliers."""
+        x = solution.point[: self.request.size]
+        return self.request.report(x) | self.constraint_fields(solution)
+
+    def constraint_fields(self, solution: Solution) -> dict[str, Any]:
+        """Return the violation and the multipliers."""
         x, y = jnp.split(solution.point, [self.request.size])
         active = solution.extra
         slope = jnp.zeros_like(x) if self.request.box is None else self.slope(x, y)
         lower = jnp.where(active.lower & (slope > 0), slope, 0)
         upper = jnp.where(active.upper & (slope < 0), -slope, 0)
-        return self.request.report(x) | {
+        return {
             "violation": jnp.max(jnp.abs(self.excess(self.constraints(x)))),
             "multipliers": self.structured(y, lower, upper),
         }
