@@ -136,7 +136,7 @@ class CurveFit(LeastSquares):
             points=points,
             chi=scatter if self.loss == "poisson" else chi,
             scatter=scatter,
-            error=stable_norm(kept(self.predictions(x) - self.data.y)),
+            error=stable_norm(kept(self.as_measured().values_at(x) - self.data.y)),
             mean=means[0] if len(parts) == 1 else jax.lax.complex(*means),
             spread=stable_norm(kept((parts - means[:, None]).ravel())),
             sigma=stable_norm(self.data.deviations),
@@ -145,9 +145,9 @@ class CurveFit(LeastSquares):
             residuals = jax.lax.complex(*jnp.split(residuals, 2))
         return {"fun": residuals.reshape(self.function.output.shape), "cost": self.cost(x)}, misfit
 
-    def predictions(self, x: Array) -> Array:
-        """Return the model's values at the measured `xdata`."""
-        return self.values_at(x)
+    def as_measured(self) -> "CurveFit":
+        """Return the fit whose `values` are the model's at the measured `xdata`."""
+        return self
 
     def information(self, x: Array) -> tuple[Array, Array]:
         """Return the normalised factor of the weighted Jacobian, and its column norms."""

@@ -1,6 +1,7 @@
 """The names by which a user knows the parameters and the points of a curve fit."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def parameter_names(model: Callable[..., Any], parameters: Any) -> list[str]:
 
 def point_name(xdata: Any, shape: tuple[int, ...], entry: int) -> str:
     """Name the point at a flat position in data of this shape."""
-    index = tuple(map(int, np.unravel_index(entry, shape)))
+    index = tuple(map(int, np.unravel_index(entry % math.prod(shape), shape)))
     columns = [np.asarray(leaf) for leaf in jax.tree.leaves(xdata) if np.shape(leaf) == shape]
     values = ", ".join(f"{column[index]:g}" for column in columns if column.dtype.kind in "iuf")
     label = f"point {index[0] if len(index) == 1 else index}"

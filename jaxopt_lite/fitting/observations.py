@@ -21,6 +21,7 @@ from jaxopt_lite.interface.inputs import (
     refuse_where,
     require_choice,
     warn_if_unresolved,
+    with_masks,
 )
 from jaxopt_lite.linalg.norms import stable_norm
 
@@ -88,6 +89,7 @@ def observe(
 ) -> tuple[Any, Any, Observations]:
     """Check a fit's data. Returns `xdata` for the model, `ydata` as an array, and the points."""
     require_choice("nan_policy", nan_policy, ("raise", "omit"))
+    ydata, sigma = with_masks(ydata), with_masks(sigma)
     y = as_array("ydata", ydata)
     if y.size == 0:
         raise ValueError("`ydata` is empty: there is nothing to fit.")

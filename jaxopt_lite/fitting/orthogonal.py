@@ -12,7 +12,7 @@ itself, and what remains is a plain fit (Boggs, Byrd and Schnabel, SIAM J. Sci. 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,24 +22,23 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.core.sensitivity import perturbed, push_forward
 from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.fitting.curve_problem import CurveFit
 from jaxopt_lite.fitting.losses import Weighted
 from jaxopt_lite.fitting.statistics import Misfit
 from jaxopt_lite.fitting.x_errors import XErrors
-from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.tracing.control import bounded_loop, select
+from jaxopt_lite.linalg.norms import safe_divide, safe_sqrt
+from jaxopt_lite.tracing.control import bounded_loop, full_precision, select
 from jaxopt_lite.tracing.manual_axes import varying
 
-COUPLED = (
-    "`sigma_x` needs a `model` whose value at each point depends on that point's `xdata` alone. "
-    "Pass what it takes from the others, such as `x.mean()`, as a constant."
-)
-
-_MAX_STEPS = 100
+_MAX_STEPS = 200  # enough to close in on a corner in float64
 
 # Where the cost of a point is not convex, a step is at most this many of Gauss and Newton's.
 _LONGEST = 4
+
+# On a smooth curve the search ends far nearer to the foot on the tangent than so many deviations.
+_CORNER = 0.01
 
 
 class Search(NamedTuple):
@@ -99,9 +98,9 @@ class OrthogonalFit(CurveFit):
         """Leave it to `value_errors`: a small `sigma` beside `sigma_x` magnifies no error."""
         return jnp.zeros_like(self.data.size)
 
-    def predictions(self, x: Array) -> Array:
-        """Return the model's values at the measured `xdata`."""
-        return self._at(self._origin).values_at(x)
+    def as_measured(self) -> CurveFit:
+        """Leave `xdata` uncorrected."""
+        return self._at(self._origin)
 
     def summary(self, x: Array) -> tuple[dict[str, Any], Misfit]:
         """Add the corrections."""
@@ -111,6 +110,10 @@ class OrthogonalFit(CurveFit):
     def is_valid(self) -> Array:
         """Also refuse a model in which one point's `x` changes another's value."""
         return super().is_valid() & jnp.all(self.x_errors.deviations >= 0) & ~self.couples()
+
+    def x_slopes(self, x: Array) -> Array:
+        """Return each point's `|g|` at the measured `xdata`."""
+        return jnp.abs(self._linearized(self.arguments.unravel(x), self._origin)[1]).sum(axis=0)
 
     def couples(self) -> Array:
         """Say whether moving some of the points changes the model at the others."""
@@ -130,8 +133,10 @@ class OrthogonalFit(CurveFit):
 
     def _at(self, u: Array) -> CurveFit:
         """Return the plain fit to corrected `xdata`."""
-        plain = {field.name: getattr(self, field.name) for field in fields(CurveFit)}
-        return CurveFit(**plain | {"correction": self.x_errors.correction(u)})
+        plain: dict[str, Any] = {
+            field.name: getattr(self, field.name) for field in fields(CurveFit)
+        }
+        return replace(CurveFit(**plain), correction=self.x_errors.correction(u))
 
     def _error(self, arguments: Any, u: Array) -> Array:
         return self.data.whiten(self._at(u).values(arguments) - self.data.y)
@@ -145,9 +150,15 @@ class OrthogonalFit(CurveFit):
 
     def _distances(self, arguments: Any, u: Array) -> tuple[Array, Array]:
         """Return `sigma r`, and `1 / sqrt(1 + |g|^2)`."""
-        e, g, _ = self._linearized(arguments, u)
+        e, g, step = self._linearized(arguments, u)
         weights = lax.rsqrt(1 + _dot(g, g))
-        return self.data.deviations * (e - _dot(g, u)) * weights, weights
+        r = (e - _dot(g, u)) * weights
+        # A foot on a corner of the curve is on neither tangent.
+        on_corner = _dot(step, step) > _CORNER**2
+        distance = jnp.where(r < 0, -1, 1) * safe_sqrt(e**2 + _dot(u, u))
+        r, weights = select(on_corner, (distance, safe_divide(e, distance)), (r, weights))
+        # A slope that overflows would make any distance 0.
+        return self.data.deviations * jnp.where(_dot(g, g) < jnp.inf, r, jnp.nan), weights
 
     def _feet(self, arguments: Any) -> Array:
         """Return `u` at the feet, with its implicit derivative."""
@@ -158,7 +169,7 @@ class OrthogonalFit(CurveFit):
         """Go from each point to its foot by Newton's method, halving a step that fails."""
         size = jnp.abs(self.data.whiten(self.data.y))
 
-        def visit(u: Array) -> Search:
+        def visit(u: Array, radius: Array | float) -> Search:
             e, g, step = self._linearized(arguments, u)
 
             def slope(u: Array) -> Array:
@@ -167,38 +178,47 @@ class OrthogonalFit(CurveFit):
             gain = _dot(step, step) + _dot(g, step) ** 2
             curvature = gain + e * jax.jvp(slope, (u,), (step,))[1]
             newton = safe_divide(gain, jnp.fmax(curvature, gain / _LONGEST))
-            # A leap could pass the nearest foot, and make the cost jump with the parameters.
-            reach = jnp.sqrt(safe_divide(jnp.maximum(_dot(u, u), 1), _dot(step, step)))
-            length = jnp.minimum(newton, reach)
+            length = jnp.minimum(newton, safe_divide(radius, safe_sqrt(_dot(step, step))))
             cost, error = e**2 + _dot(u, u), ROUNDINGS * precision(u) * size
             noise = ROUNDINGS * precision(u) * cost + error * (2 * jnp.abs(e) + error)
             return Search(u, cost, step * length[None, :], gain * length, noise)
 
         def advance(search: Search) -> Search:
-            trial = visit(search.u + search.step)
+            trial = visit(search.u + search.step, 2 * safe_sqrt(_dot(search.step, search.step)))
             better = (trial.cost <= search.cost + search.noise) & jnp.isfinite(trial.gain)
             halved = search._replace(step=search.step / 2, gain=search.gain / 2)
             return _by_point(search.gain > search.noise, _by_point(better, trial, halved), search)
 
-        first = visit(self._origin)
+        # A leap could pass the nearest foot, and make the cost jump with the parameters. So the
+        # steps start at one deviation, and at most double.
+        first = visit(self._origin, 1.0)
         last = bounded_loop(lambda s: jnp.any(s.gain > s.noise), advance, first, _MAX_STEPS, False)
         # The cost could not show the gain of this step, which doubles the digits of `u`.
         return select((last.gain <= last.noise)[None, :], last.u + last.step, last.u)
 
 
+@jax.custom_jvp
 def _as_feet(problem: OrthogonalFit, arguments: Any, u: Array) -> Array:
     """Return `u`, which moves so that the step to the foot stays 0."""
+    return u
 
-    def solve_by_point(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        matrices = jnp.stack([linear(direction) for direction in _directions(u)], axis=-1)
-        if len(u) == 1:
-            return safe_divide(rhs, matrices[..., 0])
-        return jnp.einsum("mij,jm->im", jnp.linalg.inv(matrices.swapaxes(0, 1)), rhs)
 
-    def step(u: Array) -> Array:
-        return problem._linearized(arguments, u)[2]
+@full_precision
+def _feet_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, u = primals[:2], _as_feet(*primals)
 
-    return lax.custom_root(step, u, lambda _, found: found, solve_by_point)
+    def step(inputs: tuple[OrthogonalFit, Any], u: Array) -> Array:
+        return inputs[0]._linearized(inputs[1], u)[2]
+
+    moving = perturbed(inputs, tangents[:2])
+    change = push_forward(partial(step, u=u), inputs, moving, jnp.asarray(True))
+    slopes = _by_predictor(partial(step, inputs), u)[1]
+    if len(u) == 1:
+        return u, -safe_divide(change, slopes[0])
+    return u, -jnp.einsum("mij,jm->im", jnp.linalg.inv(slopes.T), change)
+
+
+_as_feet.defjvp(_feet_rule, symbolic_zeros=True)
 
 
 def _by_predictor(function: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:

@@ -12,17 +12,16 @@ from jaxopt_lite.tracing.program import Program, trace
 
 
 def trace_model(
-    predict: Callable[..., Any], argument: Any, x: Any, dtype: Any
-) -> tuple[Program, Callable[[Any], Any]]:
+    predict: Callable[..., Any], argument: Any, x: Any, dtype: Any, data: Any = False
+) -> Program:
     """Trace `predict(argument, integers)`, which casts the integers of `x` to the type `integers`.
 
     They become floats, whose powers do not wrap around, unless the model uses them as indices.
-    Returns the program, and the function that it was traced from.
+    `data` marks the parts of `argument` that are no variables.
     """
 
-    def attempt(integers: Any) -> tuple[Program, Callable[[Any], Any]]:
-        function = partial(predict, integers=integers)
-        return trace("model", function, argument), function
+    def attempt(integers: Any) -> Program:
+        return trace("model", partial(predict, integers=integers), argument, data=(data,))
 
     try:
         return attempt(dtype)

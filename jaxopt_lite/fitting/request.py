@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.driver import checked_maxiter, solve
@@ -15,11 +14,11 @@ from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.constrained.multipliers import MethodOfMultipliers
 from jaxopt_lite.fitting.constrained.problem import ConstrainedFit, trace_rows
 from jaxopt_lite.fitting.curve_problem import CurveFit
+from jaxopt_lite.fitting.diagnosis import described
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
-from jaxopt_lite.fitting.naming import parameter_names, point_name
 from jaxopt_lite.fitting.observations import check_counts, explaining_frames, observe
-from jaxopt_lite.fitting.orthogonal import COUPLED, OrthogonalFit
+from jaxopt_lite.fitting.orthogonal import OrthogonalFit
 from jaxopt_lite.fitting.parameters import (
     argument_layout,
     call,
@@ -30,13 +29,10 @@ from jaxopt_lite.fitting.parameters import (
     with_constants,
 )
 from jaxopt_lite.fitting.prediction import like_data, on_device, trace_model
-from jaxopt_lite.fitting.results import FitResult
-from jaxopt_lite.fitting.x_errors import XErrors, corrected
+from jaxopt_lite.fitting.x_errors import MARKS, XErrors, corrected
 from jaxopt_lite.interface.bounds import make_box
-from jaxopt_lite.interface.inputs import is_traced, refuse_where, require_callable, require_choice
+from jaxopt_lite.interface.inputs import require_callable, require_choice
 from jaxopt_lite.interface.layout import flatten_start
-from jaxopt_lite.interface.nonfinite import explained
-from jaxopt_lite.interface.status import Status
 from jaxopt_lite.tracing.program import Program
 
 
@@ -119,7 +115,9 @@ def pose(
 
     unmoved = None if errors is None else errors.blank()
     with explaining_frames(xdata):
-        function, traced = trace_model(predict, (unmoved, initial), x, start.dtype)
+        function = trace_model(
+            predict, (unmoved, initial), x, start.dtype, (unmoved and MARKS, False)
+        )
     problem = CurveFit(
         function=function,
         x0=start,
@@ -139,24 +137,14 @@ def pose(
         method=chosen,
     )
 
-    def kept_values(flat: Any) -> Any:
-        values = traced((None, arguments.unravel(flat))).ravel()
-        return values if data.kept is None else jnp.where(data.kept[: y.size], values, 1)
-
-    def describe(result: FitResult) -> FitResult:
-        if errors is not None and not is_traced(result) and result.status == Status.INVALID_INPUT:
-            refuse_where(OrthogonalFit.of(problem, errors).couples(), COUPLED)
-        functions: dict[str, Any] = {"model": kept_values, "eq": request.eq, "leq": request.leq}
-        if loss == "poisson":
-            functions["log(model)"] = lambda flat: _log_mean(kept_values(flat), data.y)
-        names, point = partial(parameter_names, model, initial), partial(point_name, x, y.shape)
-        if isinstance(initial, list | tuple) and result.cov is not None:
-            object.__setattr__(result, "_names", tuple(names()))
-        return explained(result, functions, names, point)
-
-    return request, held, describe
-
-
-def _log_mean(mean: Any, counts: Any) -> Any:
-    """Return the logarithm where a Poisson likelihood needs it, or has a negative mean."""
-    return jnp.log(jnp.where((counts > 0) | (mean < 0), mean, 1))
+    return (
+        request,
+        held,
+        partial(
+            described,
+            model=model,
+            x=x,
+            problem=request.problem,
+            rows={"eq": request.eq, "leq": request.leq},
+        ),
+    )

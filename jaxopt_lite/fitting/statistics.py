@@ -66,6 +66,12 @@ class Misfit(NamedTuple):
         dof = (self.points - free).astype(self.chi.dtype)
         return jnp.where(dof > 0, self.scatter / jnp.sqrt(jnp.maximum(dof, 1)), jnp.inf)
 
+    def noise(self, deviation: Array) -> Array:
+        """Return the root of the mean variance of a point, in the units of the data."""
+        known, points = jnp.isfinite(deviation), jnp.maximum(self.points, 1).astype(self.chi.dtype)
+        typical = jnp.where(known, deviation, 0) * self.sigma / jnp.sqrt(points)
+        return jnp.where(known, typical, jnp.inf)
+
     def statistics(self, free: Array, noise: Noise) -> dict[str, Any]:
         """Return the fields of a `FitResult` that describe the fit as a whole."""
         m, k = (count.astype(self.chi.dtype) for count in (jnp.maximum(self.points, 1), free))
@@ -73,15 +79,12 @@ class Misfit(NamedTuple):
         tiny = jnp.finfo(m.dtype).tiny
         log_chi = jnp.log(jnp.where(self.chi < tiny, tiny, self.chi))
         deviance = self.chi**2 if noise == Noise.POISSON else m * (2 * log_chi - jnp.log(m))
-        deviation = self.deviation(free, noise)
-        known = jnp.isfinite(deviation)
-        typical = jnp.where(known, deviation, 0) * self.sigma / jnp.sqrt(m)
         return {
             "dof": (self.points - free).astype(jnp.int32),
             "reduced_chi2": self.chi**2 / jnp.maximum(m - k, 1),
             "aic": deviance + 2 * k,
             "bic": deviance + jnp.log(m) * k,
             "r_squared": 1 - safe_divide(self.error, self.spread, self.error != 0) ** 2,
-            "_noise": jnp.where(known, typical, jnp.inf),
+            "_noise": self.noise(self.deviation(free, noise)),
             "_noise_kind": jnp.asarray(noise.value, jnp.int32),
         }

@@ -14,6 +14,9 @@ from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.interface.inputs import as_array, is_number_list, namespace, refuse_where
 from jaxopt_lite.interface.layout import Layout, pair_children
 
+MARKS = False, True
+"""Which parts of a `correction` are data, and no variables."""
+
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -43,13 +44,21 @@ def dense(matrix: Any) -> Any:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
+def with_masks(value: Any) -> Any:
+    """Join a list of masked rows, whose masks `np.asarray` would drop."""
+    if type(value) in (list, tuple) and any(map(np.ma.isMaskedArray, value)):
+        with suppress(ValueError):  # ragged rows get their error later
+            return np.ma.array(value)
+    return value
+
+
 def as_array(name: str, value: Any) -> Any:
     """Convert numbers, lists, pandas objects, sparse and masked arrays. Masked entries are NaN."""
     if isinstance(value, jax.core.Tracer):
         return value
     if is_traced(value):
         return jnp.asarray(value)
-    if isinstance(value, np.ma.MaskedArray):
+    if isinstance(value := with_masks(value), np.ma.MaskedArray):
         return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     try:
         array = np.asarray(dense(value))

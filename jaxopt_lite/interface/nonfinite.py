@@ -36,7 +36,7 @@ def explained(
         result: What a solve has returned.
         functions: The user's functions of the flat variables, by the name of their argument.
         variables: Returns a name for each variable. By default they are named as parts of `x`.
-        point: Names an entry of a function's values.
+        point: Names an entry of a function's values, unless that is `eq` or `leq`.
     """
     if is_traced(result) or np.asarray(result.status) != Status.NONFINITE:
         return result
@@ -55,7 +55,11 @@ def cause_at(
     """Say what is not finite at the flat start `x`; nothing if all is."""
     if not np.isfinite(x).all():
         return f"The start is not finite: {_assignments(names, x, x)}."
-    causes = (_cause(name, f, x, names, point) for name, f in functions.items() if f is not None)
+    causes = (
+        _cause(name, f, x, names, None if name in ("eq", "leq") else point)
+        for name, f in functions.items()
+        if f is not None
+    )
     return next(filter(None, causes), "")
 
 

@@ -48,13 +48,16 @@ _CACHED_CODES = 256
 class Code:
     """The static part of a `Program`. Two are equal if they compute the same thing."""
 
-    def __init__(self, jaxpr: Jaxpr, in_tree: PyTreeDef, output: Any) -> None:
+    def __init__(
+        self, jaxpr: Jaxpr, in_tree: PyTreeDef, output: Any, are_data: tuple[bool, ...]
+    ) -> None:
         self._traced = jaxpr
         self.in_tree = in_tree
         self.output = output
+        self.are_data = are_data
         self.out_tree = jax.tree.structure(output)
         self.primitives = frozenset(primitive_names(jaxpr))
-        key: Hashable = (fingerprint(jaxpr), in_tree, self.out_tree)
+        key: Hashable = (fingerprint(jaxpr), in_tree, self.out_tree, are_data)
         if self.primitives & CUSTOM_RULES:
             # A custom rule shows only in the derivative, and it too may read a changed global.
             key = (key, describe_rules(jaxpr, in_tree.num_leaves))
@@ -165,6 +168,13 @@ class Program:
             inputs = select(all_finite(self._run(*held)), moving, held)
         return self._run(*inputs)
 
+    def inlined(self, *args: Any) -> Any:
+        """Evaluate the user's operations as they are, without the safe derivatives."""
+        leaves = self.code.in_tree.flatten_up_to(args)
+        return self.code.out_tree.unflatten(
+            jax.core.eval_jaxpr(self.code.jaxpr, self.consts, *leaves)
+        )
+
     def _run(self, consts: list[Any], args: list[Any]) -> Any:
         try:
             outputs = _evaluator(self.code)(varying(consts), varying(args))
@@ -189,14 +199,17 @@ def _has_hessian(code: Code) -> bool:
 @lru_cache(maxsize=_CACHED_CODES)
 def _evaluator(code: Code) -> Callable[[list[Any], list[Any]], list[Any]]:
     """Return a function of constants and arguments, which JAX traces only once for equal codes."""
-    return jax.jit(lambda consts, args: evaluate_safely(code.jaxpr, consts, args))
+    return jax.jit(lambda consts, args: evaluate_safely(code.jaxpr, consts, args, code.are_data))
 
 
-def trace(name: str, function: Callable[..., Any], *args: Any, in_loop: bool = True) -> Program:
+def trace(
+    name: str, function: Callable[..., Any], *args: Any, in_loop: bool = True, data: Any = False
+) -> Program:
     """Trace `function(*args)`. Only the shapes and dtypes of `args` matter.
 
     `name` is the argument through which the user gave the function, for error messages.
-    `in_loop` says that a solver will call it, which rules out some operations.
+    `in_loop` says that a solver will call it, which rules out some operations. `data` is a
+    prefix of `args` that marks those which are no variables, and so count as constants do.
     """
     shapes = jax.tree.map(lambda arg: jax.ShapeDtypeStruct(arg.shape, arg.dtype), args)
     try:
@@ -212,7 +225,8 @@ def trace(name: str, function: Callable[..., Any], *args: Any, in_loop: bool = T
         jaxpr, consts = make_varying(jaxpr, consts, jax.tree.leaves(shapes))
     elif not is_staging():  # under `jit`, a Python number is best left for XLA to fold
         jaxpr, consts = hoist_literals(jaxpr, consts)
-    return Program(consts, Code(jaxpr, jax.tree.structure(args), output))
+    are_data = tuple(jax.tree.leaves(jax.tree.broadcast(data, args)))
+    return Program(consts, Code(jaxpr, jax.tree.structure(args), output, are_data))
 
 
 def _trace(function: Callable[..., Any], shapes: Any) -> tuple[Any, Any]:

@@ -149,6 +149,7 @@ def test_a_long_program_is_reused_for_the_counts_that_it_suits(monkeypatch):
     assert compilations([100, 137, 5000, 30, 1]) == 1
     assert compilations([200_000, 300_000, 70_000, 100]) == 1
     assert compilations([5, 3000, 20_000], chunk_size=512) == 1
+    assert compilations([5, 40_000], chunk_size=50_000) == 2  # five rows are not padded that far
 
 
 def test_a_few_problems_with_large_results_take_little_memory():

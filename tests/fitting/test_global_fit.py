@@ -169,6 +169,11 @@ def test_a_scale_that_the_curves_absorb_is_unidentified_until_one_of_them_is_fix
     np.testing.assert_allclose(result.x["rate"], x[0], rtol=1e-6)
     assert np.isfinite([result.stderr["rate"], *result.stderr["offset"]]).all()
 
+    slopes = np.r_[0, np.zeros(COUNT), np.ones(COUNT)]
+    error = jl.uncertainty.propagate(lambda offset: offset.sum(), result)[1]
+    variance = slopes @ cov @ slopes * (result.dof + 1) / result.dof
+    np.testing.assert_allclose(error**2, variance, rtol=1e-5)
+
     first = {"height": np.arange(COUNT) == 0}
     result = jl.global_fit(scaled, T, Y, SHARED | {"scale": 1.0}, LOCAL, fixed=first)
     np.testing.assert_allclose(result.x["scale"], x[1], rtol=1e-6)
@@ -271,6 +276,7 @@ def test_curves_may_be_sharded(kind):
     y = jax.device_put(Y, NamedSharding(mesh, PartitionSpec("curves")))
     result = fit(y, nan_policy="omit")
     assert_agrees(result, *stacked())
+    assert jl.uncertainty.band(decay, T, result)[0].shape == Y.shape
     assert result.fun.sharding.shard_shape(Y.shape) == (COUNT // 2, T.size)
 
 
@@ -296,6 +302,7 @@ def test_reproduces_the_photosystem_analysis(dtype):
         ({"shared": {}}, "`shared` is empty"),
         ({"local": LOCAL | {"height": np.ones(3)}}, r"`local\['height'\]` has shape \(3,\)"),
         ({"ydata": Y[0]}, "`ydata` has shape.*a row of points for each curve"),
+        ({"ydata": [Y[0], Y[1, :5]]}, "`ydata` differ in length.*NaN"),
         ({"ydata": Y.T}, "each curve of `ydata` has shape"),
         ({"ydata": np.where(Y > 2, np.nan, Y)}, r"`ydata` is NaN at index \[.*nan_policy"),
         ({"xdata": np.tile(T, (COUNT, 1))}, "`xdata_axis=0`"),
@@ -332,3 +339,37 @@ def test_errors_propagate_within_and_across_the_curves():
     widths = 2 * student.ppf(0.975, result.dof) * np.sqrt(np.diag(at_zero @ cov @ at_zero.T))
     np.testing.assert_allclose(high - low, widths, rtol=1e-5)
     assert f"{x[0]:.3f} ± {cov[0, 0] ** 0.5:.3f}" in str(result)
+
+
+@slow
+def test_a_blank_with_a_dose_of_zero_is_fitted_like_no_curve_at_all():
+    def uptake(t, rate, half, slope, dose, top):
+        bound = (dose / half) ** slope
+        return top * bound / (1 + bound) * (1 - jnp.exp(-rate * bound * t))
+
+    doses, shared = np.array([0, 0.3, 0.6, 1, 2, 4]), {"rate": 1.0, "half": 1.0, "slope": 1.0}
+    y = uptake(T[None, :], 0.8, 1.0, 1.5, doses[:, None], 2.0) + RNG.normal(0, 0.01, Y.shape)
+    options = {"fixed": ["dose", "half"], "sigma": 0.01, "absolute_sigma": True}
+    with_blank, without = (
+        jl.global_fit(uptake, T, y[k:], shared, {"dose": doses[k:], "top": 1.0}, **options)
+        for k in (0, 1)
+    )
+    assert with_blank.success
+    assert with_blank.stderr["top"][0] == np.inf
+    np.testing.assert_allclose(with_blank.x["slope"], without.x["slope"], rtol=1e-6)
+    np.testing.assert_allclose(with_blank.cov, without.cov, rtol=1e-5)
+
+
+@slow
+def test_lists_of_masked_rows_keep_their_masks_and_each_curve_its_noise():
+    sigma, y = np.geomspace(0.05, 1, COUNT)[:, None], Y.copy()
+    y[1, 3] = -999
+    rows, times = list(np.ma.masked_equal(y, -999)), [T] * COUNT
+    result = jl.global_fit(decay, times, rows, SHARED, LOCAL, xdata_axis=0, sigma=sigma)
+    x, cov, found = stacked(np.where(y == -999, np.nan, y), sigma=sigma)
+    assert_agrees(result, x, cov, found)
+    np.testing.assert_allclose(result.curves.cost, np.sum(result.fun**2, axis=1) / 2)
+    inner, outer = (jl.uncertainty.band(decay, 1.0, result, prediction=p) for p in (False, True))
+    added = ((outer[1] - outer[0]) ** 2 - (inner[1] - inner[0]) ** 2) ** 0.5 / 2
+    noise = sigma[:, 0] * np.sqrt(2 * found.cost / result.dof)
+    np.testing.assert_allclose(added, student.ppf(0.975, result.dof) * noise, rtol=1e-5)

@@ -135,6 +135,29 @@ def test_derivatives_in_the_data_match_differences():
 
 
 @slow
+def test_an_infinite_slope_is_named_unless_its_x_is_exact():
+    y = 2 * T**0.5 + RNG.normal(0, 0.02, T.size)
+
+    def fit(shift, sigma_x=0.02 * T):
+        return jl.curve_fit(
+            lambda x, a, b: a * x**b, T, y + shift, [1, 0.6], sigma=0.02, sigma_x=sigma_x
+        )
+
+    assert "point 0 (`xdata` = 0): set `sigma_x` to 0" in fit(0.0, 0.02 + 0 * T).message
+    slope = jax.grad(lambda shift: fit(shift).x[1])(0.0)
+    np.testing.assert_allclose(slope, (fit(1e-3).x[1] - fit(-1e-3).x[1]) / 2e-3, rtol=1e-3)
+
+
+@slow
+def test_a_point_below_a_corner_has_its_distance_from_the_corner():
+    x = np.r_[0.05, np.linspace(1, 2, 10), np.linspace(-2, -1, 10)]
+    y = np.r_[-0.5, np.abs(x[1:])]
+    fit = jl.curve_fit(lambda x, a, b: a * abs(x) + b, x, y, [1, 0], sigma=0.1, sigma_x=0.1)
+    assert fit.success
+    np.testing.assert_allclose(abs(fit.fun[0]), np.hypot(0.05, fit.x[1] + 0.5) / 0.1, rtol=1e-6)
+
+
+@slow
 def test_a_model_that_couples_its_points_is_refused():
     def elapsed(t, *p):
         return decay(t - t[0], *p)
@@ -155,3 +178,11 @@ def test_a_model_that_couples_its_points_is_refused():
 def test_errors_name_sigma_x(options, message):
     with pytest.raises(ValueError, match=message):
         jl.curve_fit(decay, X, Y, P0, **options)
+
+
+@slow
+@pytest.mark.rounding
+def test_a_slope_that_overflows_is_no_exact_fit():
+    fit = jl.curve_fit(lambda x, a: a * (x - 2), X, Y, [1e25], sigma_x=1.0)
+    assert not fit.success
+    assert jl.curve_fit(lambda x, a: a * (x - 2), X, Y, [1.0], sigma_x=1.0).success

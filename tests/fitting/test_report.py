@@ -70,7 +70,7 @@ def test_a_missing_stderr_comes_with_its_reason():
 
 
 def test_a_global_fit_correlates_its_shared_parameters_and_summarises_the_others():
-    own = {
+    own = {"_of_curves": {}} | {
         "_local_root": None,
         "_shared_root": None,
         "_fitted": {"height": None},

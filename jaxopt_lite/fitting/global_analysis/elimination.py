@@ -68,7 +68,11 @@ def _block(curve: Curves, common: tuple[Array, Array], local: Local, optimality:
     (shared, tol), n = common, len(local.x)
     joint = curve.joint(shared, local.x)
     model = linearize(joint, joint.x0, jnp.full_like(tol, jnp.inf))
-    converged, solved = local.status == Status.CONVERGED.value, has_solution(local.status)
+    # Parameters without any effect stall a fit of their own. Here they are a blank's, and unknown.
+    solved = has_solution(local.status)
+    is_blank = solved & jnp.all(model.columns[:n] == 0)
+    status, optimality = select(is_blank, (Status.CONVERGED.value, 0), (local.status, optimality))
+    converged = status == Status.CONVERGED.value
     factor = _eliminated(model, joint.box, n, tol, jnp.where(converged, optimality, 0))
 
     # A curve that has drifted to where its slopes overflow has failed, and the others go on.
@@ -79,7 +83,7 @@ def _block(curve: Curves, common: tuple[Array, Array], local: Local, optimality:
     offset = jnp.where(curve.has_data & (optimality > tol), jnp.minimum(optimality, 1), 0)
     offset = model.norm * jnp.where(overflows, 1, offset)
     return Block(
-        local=Local(local.x, jnp.where(overflows, Status.STALLED.value, local.status)),
+        local=Local(local.x, jnp.where(overflows, Status.STALLED.value, status)),
         factor=factor,
         norms=jnp.append(columns[n:], model.norm),
         misfit=jnp.where(solved | ~curve.has_data, model.misfit, jnp.nan),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_lite.fitting.diagnosis import suspects
 from jaxopt_lite.fitting.global_analysis.curves import Curves
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.linear_model import linearize
@@ -28,7 +29,7 @@ def explained(result: GlobalFitResult, curves: Curves, start: Any) -> GlobalFitR
         names = [
             name for part in fit.unravel(fit.x0) for name in parameter_names(fit.function, part)
         ]
-        cause = cause_at(np.asarray(fit.x0), {"model": fit.values_at}, names, "point {}".format)
+        cause = cause_at(np.asarray(fit.x0), suspects(fit), names, "point {}".format)
         object.__setattr__(result, "_cause", f"See curve {failed[0]}. {cause}")
     return result
 

@@ -13,7 +13,7 @@ from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
 from jaxopt_lite.fitting.parameters import fixed_mask, mismatch, pin, with_constants
 from jaxopt_lite.fitting.prediction import like_data, on_device, trace_model
-from jaxopt_lite.fitting.x_errors import corrected
+from jaxopt_lite.fitting.x_errors import MARKS, corrected
 from jaxopt_lite.interface.bounds import Box, make_box
 from jaxopt_lite.interface.inputs import (
     as_arrays,
@@ -91,7 +91,9 @@ def pose(
         return like_data(values, _one(y), "each curve of `ydata`")
 
     unmoved = None if x_errors is None else x_errors.blank()
-    function, _ = trace_model(predict, (unmoved, initial | _one(given | free)), x, dtype)
+    named = initial | _one(given | free)
+    constants = unmoved and MARKS, {name: name in given for name in named}
+    function = trace_model(predict, (unmoved, named), x, dtype, constants)
     curves = Curves(
         function=function,
         own=Own(data, x_errors, given, rows, own_box),

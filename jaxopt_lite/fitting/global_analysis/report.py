@@ -67,6 +67,9 @@ def report(
     def named(flat: Array, rows: Array, otherwise: Callable[[Array], Array]) -> dict[str, Any]:
         return curves.by_name(flat, rows, jax.tree.map(otherwise, reported))
 
+    deviation = misfit.deviation(found.free, curves.noise)
+    own = jax.vmap(partial(Misfit.statistics, noise=curves.noise))(each.misfit, each.free)
+    noise = jax.vmap(Misfit.noise, (0, None))(each.misfit, deviation)
     x = named(shared, local, jnp.asarray)
     x |= jax.vmap(select)(each.misfit.points > 0, {name: x[name] for name in reported}, reported)
     return {
@@ -79,6 +82,8 @@ def report(
         "at_bound": named(
             at_bound(box, shared), each.at_bound, partial(jnp.zeros_like, dtype=bool)
         ),
+        "_of_curves": {k: own[k] for k in ("reduced_chi2", "r_squared")}
+        | {"cost": each.fields["cost"], "_noise": noise},
         "_shared_root": found.shared_root,
         "_local_root": found.local_root,
         "_fitted": dict.fromkeys(curves.local.unravel(local).keys() & reported),

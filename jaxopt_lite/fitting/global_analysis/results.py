@@ -33,6 +33,7 @@ class GlobalFitResult(FitResult):
     """
 
     curve_status: Array
+    _of_curves: dict[str, Array]  # fields of `curves`
     # A curve's fitted parameters and the shared ones have a covariance with the root `[L K; 0 R]`.
     # The noise behind the columns of `K` and `R` is common to all curves.
     _local_root: Array  # `[L K]`
@@ -59,7 +60,8 @@ class GlobalFitResult(FitResult):
         """The fit as a batch with a result for each curve, to plot it or to propagate its errors.
 
         In each, `x`, `stderr` and `cov` cover the shared parameters and that curve's. `fun`,
-        `delta`, `status` and `success` are the curve's, and the other fields the whole fit's.
+        `delta`, `cost`, `reduced_chi2`, `r_squared`, `status` and `success` are the curve's, and
+        the other fields the whole fit's.
         """
         function: Callable[[Any], FitResult] = GlobalFitResult._by_curve
         for _ in range(np.ndim(self.status)):
@@ -80,15 +82,18 @@ class GlobalFitResult(FitResult):
         def curve(own: dict[str, Any], status: Array, root: Array) -> FitResult:
             named = {k: getattr(self, k) | own[k] for k in ("x", "stderr", "at_bound")}
             status = jnp.where(status == Status.CONVERGED.value, self.status, status)
-            found = own | named | {"status": status, "success": status == Status.CONVERGED.value}
+            found: dict[str, Any] = (
+                own | named | {"status": status, "success": status == Status.CONVERGED.value}
+            )
             found |= {"cov": self._covariance(root, named["stderr"]), "history": None}
-            return FitResult(**{f.name: getattr(self, f.name) for f in fields(FitResult)} | found)
+            whole: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(FitResult)}
+            return FitResult(**whole | found)
 
-        own = {
+        own: dict[str, Any] = {
             kind: {k: rows for k, rows in getattr(self, kind).items() if k not in self._shared}
             for kind in ("x", "stderr", "at_bound")
         }
-        own |= {"fun": self.fun, "delta": self.delta}
+        own |= self._of_curves | {"fun": self.fun, "delta": self.delta}
         return jax.vmap(curve)(own, self.curve_status, self._local_root)
 
     def _covariance(self, local_root: Array, stderr: dict[str, Any]) -> Array:

@@ -9,18 +9,20 @@ import numpy as np
 
 from jaxopt_lite.fitting.observations import Observations, check_counts, is_column, observe
 from jaxopt_lite.fitting.x_errors import XErrors
-from jaxopt_lite.interface.inputs import as_array, is_number_list, is_traced
+from jaxopt_lite.interface.inputs import as_array, is_number_list, is_traced, with_masks
 from jaxopt_lite.tracing.manual_axes import split_like
 
 
 def as_stack(ydata: Any) -> Any:
     """Return `ydata` as an array, on the devices that it is on."""
+    if type(ydata) in (list, tuple) and len(set(map(np.shape, ydata))) > 1:
+        raise ValueError(
+            "The curves of `ydata` differ in length: pad them, and any `xdata` of their own, with "
+            "NaN, and pass `nan_policy='omit'`."
+        )
     y = _as_array("ydata", ydata)
     if y.ndim < 2 or y.size == 0:
-        raise ValueError(
-            f"`ydata` has shape {y.shape}, but needs a row of points for each curve. Pad curves "
-            "of different lengths with NaN, and pass `nan_policy='omit'`."
-        )
+        raise ValueError(f"`ydata` has shape {y.shape}, but needs a row of points for each curve.")
     return y
 
 
@@ -40,6 +42,7 @@ def observe_stack(
         raise ValueError(
             f"`xdata_axis` must be None, for one `xdata` for all curves, or 0, not {xdata_axis!r}."
         )
+    ydata, sigma = with_masks(ydata), with_masks(sigma)
     y = as_stack(ydata)
     deviations, sigma_axis = _deviations(sigma, y.shape)
     if loss == "poisson":
@@ -52,6 +55,7 @@ def observe_stack(
             gaps = ~common.kept.reshape(1, *y.shape[1:]) | (False if gaps is None else gaps)
         rows = ()
     else:
+        xdata = _joined(xdata, y.shape)
         rows = jax.tree.map(lambda leaf: _rows(leaf, len(y)), xdata, is_leaf=is_column)
     if not is_traced(xdata, y, sigma):  # for the errors, which name the place
         shown = ydata if gaps is None else np.ma.array(ydata, mask=np.broadcast_to(gaps, y.shape))
@@ -67,6 +71,7 @@ def observe_stack(
         return x, data, None
 
     def errors_of(own_x: Any, y: Any, data: Observations, sigma_x: Any) -> XErrors | None:
+        sigma_x = jax.tree.map(lambda a: a.reshape(()) if a.size == 1 else a, sigma_x)
         return XErrors.of(sigma_x, x if xdata_axis is None else own_x, y, data, loss)
 
     def axis_of(leaf: Any) -> int | None:
@@ -90,6 +95,14 @@ def _observe_each(
 
 def _as_array(name: str, value: Any) -> Any:
     return value if isinstance(value, jax.Array) else as_array(name, value)
+
+
+def _joined(xdata: Any, shape: tuple[int, ...]) -> Any:
+    """Make one array of a list that has a row for each curve, as `ydata` may be."""
+    if type(xdata) not in (list, tuple) or list(map(np.shape, xdata)) != [shape[1:]] * shape[0]:
+        return xdata
+    rows = with_masks(xdata)
+    return rows if np.ma.isMaskedArray(rows) else as_array("xdata", rows)
 
 
 def _rows(leaf: Any, count: int) -> Any:

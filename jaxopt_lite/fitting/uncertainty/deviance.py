@@ -21,7 +21,7 @@ from jaxopt_lite.fitting.covariance import Spread
 from jaxopt_lite.fitting.request import FitRequest
 from jaxopt_lite.fitting.uncertainty.fitted import bounds_of
 from jaxopt_lite.interface.bounds import Box
-from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 
 # A parameter with no standard error first moves by this fraction of itself. No power of two times
 # it is 1, so the search does not land on 0, where models are often singular.
@@ -60,7 +60,7 @@ class Profile:
         problem = self.request.problem
         weighted = problem.weigh(problem.values_at(x))[0]
         if weighted.cost is not None:
-            return self._per_cost * (weighted.cost - self.baseline)
+            return self.per_cost * (weighted.cost - self.baseline)
         # The difference of two long sums would lose more digits than the sum of the differences.
         residuals = weighted.residuals / self.deviation
         return jnp.sum((residuals - self.baseline) * (residuals + self.baseline))
@@ -76,7 +76,7 @@ class Profile:
             value = self.deviance(x)
             if not self.request.is_constrained:
                 return value, value
-            return value + self._per_cost * jnp.sum(multipliers * refit.constraints(x)), value
+            return value + self.per_cost * jnp.sum(multipliers * refit.constraints(x)), value
 
         if self.request.problem.function.code.forward:
             _, slope, value = jax.jvp(lagrangian, (x,), (step,), has_aux=True)
@@ -89,18 +89,27 @@ class Profile:
         error = self.request.problem.rounding_error(x) / self.deviation
         if self.request.problem.loss == "linear":
             return error
-        return error + precision(x) * self._per_cost * self.baseline
+        return error + precision(x) * self.per_cost * self.baseline
 
     def linearized(self) -> tuple[Array, Array]:
         """Return a length for each parameter, and in row `k` how all move along its profile.
 
-        The length is the standard error, if there is one. Constraints are left out, since a
-        parameter that an inequality holds can still move inward.
+        The length is the standard error, if there is one. Inequalities are left out, since a
+        parameter that one holds can still move inward.
         """
         problem = self.request.problem
         factor, columns = problem.information(self.best)
         spread = Spread.of(factor, columns, problem.box, problem.summary(self.best)[1].scatter)
-        stderr, products = spread.stderr(self.deviation), spread.root @ spread.root.T
+        stderr = spread.stderr(self.deviation)
+        if self.request.eq is not None:
+            whole = self.request.formulate()
+            normals = jnp.where(whole.equal[:, None], whole.normals(self.best), 0)
+            spread = Spread.along(normals, factor, columns, problem.box)[0]
+            # Of a parameter that the equalities set, only rounding is left.
+            varies = stable_norm(spread.root) > precision(stderr) ** 0.5
+            stderr = jnp.where(varies, spread.stderr(self.deviation), stderr)
+            spread = spread._replace(root=spread.root * varies[:, None])
+        products, columns = spread.root @ spread.root.T, spread.columns
         known = jnp.isfinite(stderr) & (stderr > 0)
         slopes = safe_divide(products, jnp.diagonal(products)[:, None])
         tangents = slopes * safe_divide(columns[:, None], columns[None, :])
@@ -115,6 +124,6 @@ class Profile:
         return replace(self.request, problem=problem)
 
     @property
-    def _per_cost(self) -> Array:
+    def per_cost(self) -> Array:
         """The rise of `D` for a unit of the relative cost."""
         return 2 * (self.request.problem.unit / self.deviation) ** 2

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_lite.backends.lanewise import run_loop
 from jaxopt_lite.core.loop import Loop, Outcome, Run, Task
 from jaxopt_lite.core.sensitivity import perturbed, push_forward
+from jaxopt_lite.fitting.linear_model import linearize
 from jaxopt_lite.fitting.request import FitRequest
 from jaxopt_lite.fitting.uncertainty import search
 from jaxopt_lite.fitting.uncertainty.deviance import Profile
@@ -21,7 +22,8 @@ from jaxopt_lite.fitting.uncertainty.fitted import bounds_of
 from jaxopt_lite.fitting.uncertainty.search import Ending, Refit, Search, Side
 from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.interface.status import RUNNING, Status, first_status, has_solution
-from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.steps.bounds import projected_gradient
 from jaxopt_lite.tracing.control import full_precision, when
 
 
@@ -89,16 +91,33 @@ def _assess(query: Query, task: Task, outcome: Outcome) -> Refit:
     profile, side, status = query.profile, query.side, outcome.status
     step = jnp.where(side.held, side.sign * side.step, 0)
     deviance, slope = profile.with_slope(task.problem, outcome.solution, step)
-    feasible = converged = status == Status.CONVERGED.value
-    if not profile.request.is_constrained:
-        # One more step would lower `D` by about `optimality^2` for each point.
-        rest = outcome.optimality**2 * profile.request.problem.data.y.size
-        feasible = has_solution(status)
-        converged |= feasible & (rest <= side.tolerance)
+    refit: Any = task.problem
+    x, y = jnp.split(outcome.solution.point, [profile.best.size])
+    feasible = has_solution(status)
+    if profile.request.is_constrained:  # a violation lowers `D` by about this much
+        feasible &= profile.per_cost * jnp.abs(y * refit.constraints(x)).sum() <= side.tolerance
+    # Where two peaks or rates merge, the Jacobian is singular, and promises a step that is not
+    # there. If no step helps, the gradient decides.
+    is_stalled = status == Status.STALLED.value
+    offset = when(is_stalled, lambda: _gradient_norm(refit, x, y), outcome.optimality)
+    # One more step would lower `D` by about `offset^2` for each point.
+    rest = offset**2 * profile.request.problem.data.y.size
+    converged = (status == Status.CONVERGED.value) | (feasible & (rest <= side.tolerance))
+    feasible |= converged
     finite = jnp.isfinite(deviance)
-    x = outcome.solution.point[: profile.best.size]
     infeasible = status == Status.INFEASIBLE.value
     return Refit(x, deviance, slope, feasible & finite, converged & finite, infeasible)
+
+
+def _gradient_norm(refit: Any, x: Array, y: Array) -> Array:
+    """Return that of the Lagrangian in the free variables, in units in which it has cosines."""
+    fit = refit.fit if y.size else refit
+    model = linearize(fit, x, jnp.full((), jnp.inf, x.dtype))
+    cosines = model.cosines
+    if y.size:
+        forces = safe_divide(fit.unit * (y @ refit.normals(x)), model.columns)
+        cosines += forces * safe_divide(fit.unit, model.norm)
+    return jnp.where(model.columns.any(), norm(projected_gradient(fit.box, x, cosines)), 1)
 
 
 def _finish(query: Query, carry: tuple[Search, Run]) -> Limit:

@@ -167,7 +167,7 @@ def _curve(model: Callable[..., Any], xdata: Any, layout: Layout, example: Any) 
         return values if values.ndim else jnp.broadcast_to(values, getattr(x, "shape", ()))
 
     try:
-        return trace_model(predict, arguments, x, example.dtype)[0]
+        return trace_model(predict, arguments, x, example.dtype)
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         shapes = jax.tree.map(np.shape, x)

@@ -33,8 +33,10 @@ class ShiftedErrors(XErrors):
 def simulate(problem: CurveFit, fit: FitResult, key: Array) -> CurveFit:
     """Return the problem for one new set of data, with the fit as its start."""
     best, data = ravel(fit.x, problem.dtype), problem.data
-    output = problem.function((fit.delta, problem.arguments.unravel(best)))
-    values = as_real_vector(output, problem.dtype)
+    fitted = problem.as_measured()
+    if fit.delta is not None:
+        fitted = replace(fitted, correction=(fit.delta, fitted.correction[1]))
+    values = fitted.values_at(best)
     if problem.noise == Noise.POISSON:
         return replace(problem, x0=best, data=data.resampled(_counts(key, values)))
     if isinstance(problem, OrthogonalFit):  # the fitted points are measured anew in `x` too

@@ -55,18 +55,24 @@ class Demand(NamedTuple):
     discardable: bool = False
 
 
-def evaluate_safely(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr whose variables are `args`, such that its derivatives are safe."""
+def evaluate_safely(
+    jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], are_data: Sequence[bool]
+) -> list[Any]:
+    """Evaluate a jaxpr such that its derivatives are safe in the `args` that are not data."""
     if (SINGULAR | _DISCARDING).isdisjoint(_kinds(jaxpr.eqns)):
         return jax.core.eval_jaxpr(jaxpr, consts, *args)
     watched = _upstream(jaxpr, SINGULAR, outputs=False)
-    data = [
-        Value(const, active=var in watched and is_differentiated(const))
-        for var, const in zip([*jaxpr.constvars, *jaxpr.invars], consts, strict=False)
+    kinds = [*[True] * len(consts), *are_data]
+    inputs = [
+        Value(array, active=var in watched and is_differentiated(array))
+        if is_data
+        else Value(array, active=True, is_data=False)
+        for var, array, is_data in zip(
+            [*jaxpr.constvars, *jaxpr.invars], [*consts, *args], kinds, strict=True
+        )
     ]
-    variables = [Value(arg, active=True, is_data=False) for arg in args]
     with jax.numpy_dtype_promotion("standard"):
-        return [value.array for value in _run(jaxpr, [*data, *variables], Demand())]
+        return [value.array for value in _run(jaxpr, inputs, Demand())]
 
 
 def _kinds(eqns: Sequence[JaxprEqn]) -> set[str]:
