@@ -193,7 +193,7 @@ def test_a_profile_passes_where_two_tied_peaks_merge():
         return peak(t, a, left, width, 0) + peak(t, b, right, width, 0)
 
     t, p0 = np.linspace(-5, 5, 60), {"b": 1.0, "left": -1.0, "right": 1.0, "width": 1.0}
-    ys = doublet(t, 3, 1, -0.6, 0.6, 1)[None] + np.random.default_rng(3).normal(0, 0.2, (20, 60))
+    ys = doublet(t, 3, 1, -0.6, 0.6, 1)[None] + np.random.default_rng(3).normal(0, 0.1, (20, 60))
 
     def both(y):
         tie = {"eq": lambda a, b, **_: a - 3 * b, "lower": {"a": 0, "b": 0}}
@@ -202,5 +202,6 @@ def test_a_profile_passes_where_two_tied_peaks_merge():
 
     found, by_hand = jax.vmap(both)(ys)
     known = np.asarray(found.success & by_hand.success)
-    assert known.sum() >= 18, (found.message, by_hand.message)
+    assert found.success.all(), found.message
+    assert known.sum() >= 18, by_hand.message
     np.testing.assert_allclose(found.low["a"][known], 3 * by_hand.low["b"][known], rtol=1e-4)

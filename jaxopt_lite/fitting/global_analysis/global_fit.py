@@ -80,8 +80,8 @@ def global_fit(
         >>> t = jnp.linspace(0, 4, 20)
         >>> curves = jnp.stack([decay(t, 2.0, 0.5), decay(t, 3.0, 0.5)])
         >>> fit = jl.global_fit(decay, t, curves, shared={"rate": 1}, local={"height": 1})
-        >>> print(f"{fit.x['rate']:.3f}", fit.x["height"].round(3))
-        0.500 [2. 3.]
+        >>> print(*(f"{value:.3f}" for value in (fit.x["rate"], *fit.x["height"])))
+        0.500 2.000 3.000
     """
     chosen = resolve("curve_fit", method, "lm")
     curves, start, reported = pose(
