@@ -1,6 +1,7 @@
 """One fit as a report for a lab book: its status, statistics, parameters and correlations."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any, NamedTuple
@@ -47,9 +48,13 @@ def of_fit(fit: Any, intervals: tuple[Any, Any, float] | None = None) -> Report:
         heading = f"Parameters (value ± standard error, {100 * intervals[2]:.6g}% interval)"
     if not fit.success:
         heading = "Parameters (not converged: the best point found)"
+    shared = getattr(fit, "_shared", ())  # those of a global fit come first
+    parameters = sorted(
+        _parameters(fit, intervals), key=lambda row: re.split(r"[.\[]", row[0])[0] not in shared
+    )
     sections = {
         "Statistics": list(_statistics(fit)),
-        heading: _capped(list(_parameters(fit, intervals)), _MOST_ROWS),
+        heading: _capped(parameters, _MOST_ROWS),
         f"Correlations (beyond ±{_STRONG})": _correlations(fit) if fit.success else [],
     }
     work = "iterations", f"{int(fit.nit):,} ({int(fit.nfev):,} evaluations)"

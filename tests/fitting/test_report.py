@@ -81,4 +81,5 @@ def test_a_global_fit_correlates_its_shared_parameters_and_summarises_the_others
     stderr = jax.tree.map(np.ones_like, x) | {"height": np.r_[np.inf, np.ones(100)]}
     found = rows(made_up(x, stderr, np.array([[1, -0.9], [-0.9, 1]]), kind))
     assert "k, w -0.900" in found
+    assert [row.split()[0] for row in found if row.startswith(("height", "w "))] == ["w", "height"]
     assert "height 101 values from 0 to 100, median 50, median error 1 (1 not identified)" in found
