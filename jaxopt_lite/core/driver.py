@@ -39,8 +39,7 @@ def solve(
 ) -> Any:
     """Solve `problem` by `method`, and return a `problem.result_type`."""
     require_choice("diff", diff, ("implicit", "unroll"))
-    tol = method.default_tol(problem.dtype) if tol is None else tol
-    tol = as_nonnegative("tol", tol).astype(problem.dtype)
+    tol = checked_tol(tol, method, problem.dtype)
     maxiter = checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
     solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff, chosen_backend())
@@ -80,6 +79,17 @@ def run(problem: Problem, loop: Loop, tol: Array, diff: str = "implicit") -> Out
 
 def _validate(problem: Problem, tol: Array) -> Array:
     return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.validate()))
+
+
+def checked_tol(tol: Any, method: Method, dtype: Any) -> Any:
+    """Return the user's tolerance, or else the method's, in the type of the solve."""
+    return as_nonnegative("tol", method.default_tol(dtype) if tol is None else tol).astype(dtype)
+
+
+def inner_loop(method: Method, maxiter: Any) -> Loop:
+    """Return the loop for the solves within a solve, under the user's `maxiter`."""
+    limit = checked_maxiter(method.max_iterations if maxiter is None else maxiter)
+    return Loop(method, limit, history=False)
 
 
 def checked_maxiter(maxiter: Any) -> int:

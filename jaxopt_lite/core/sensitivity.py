@@ -108,8 +108,8 @@ def _implicit(problem: Problem, tangent: Any, solution: Solution, usable: Array)
     change = push_forward(lambda p: p.conditions(solution.point, fixed), problem, tangent, usable)
     if change is None:
         return None
-    gated = _gated(problem, tangent, usable)
-    return -gated.solve_linearized(lambda z: gated.conditions(z, fixed), solution.point, change)
+    safe = _gated(problem, tangent, usable)
+    return -safe.solve_linearized(lambda z: safe.conditions(z, fixed), solution.point, change)
 
 
 def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:
@@ -118,6 +118,11 @@ def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:
         return replace(loop, history=False).unroll(guarded).solution.point
 
     return push_forward(point, task.problem, tangent, usable)
+
+
+def gated(tree: Any, usable: Array) -> Any:
+    """Return `tree`, such that no derivative reaches any of it unless `usable`."""
+    return _gated(tree, perturbed(tree, tree), usable)
 
 
 def _gated(primal: Any, tangent: Any, usable: Array) -> Any:

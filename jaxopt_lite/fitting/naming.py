@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_lite.interface.display import entry_labels
+from jaxopt_lite.interface.display import entry_labels, key_labels
 
 
 def parameter_names(model: Callable[..., Any], parameters: Any) -> list[str]:
     """Name each entry of the flat vector: as the model's signature does, or else by its place."""
     if isinstance(parameters, dict):
-        return [label.removeprefix(".") for label in entry_labels("", parameters)]
+        return key_labels(parameters)
     if not isinstance(parameters, list | tuple):
         return entry_labels("p0", parameters)
     try:

@@ -89,11 +89,16 @@ def fixed_mask(fixed: Any, layout: Layout, start: str = "p0") -> Any:
     return np.repeat([leaf in held for leaf in range(len(sizes))], sizes)
 
 
+def is_wholly_held(held: Any) -> bool:
+    """Say whether all these flags of `fixed_mask` are known to be set."""
+    return not is_traced(held) and all(flags.all() for flags in jax.tree.leaves(held))
+
+
 def with_constants(parameters: Any, initial: Any, held: Any) -> Any:
     """Make each leaf that is wholly `held` a constant, so that nothing differentiates in it."""
 
     def choose(free: Any, first: Any, flags: Any) -> Any:
-        return jnp.asarray(first) if not is_traced(flags) and flags.all() else free
+        return jnp.asarray(first) if is_wholly_held(flags) else free
 
     return jax.tree.map(choose, parameters, initial, held)
 

@@ -7,8 +7,7 @@ from typing import Any
 
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.core.driver import checked_maxiter, solve
-from jaxopt_lite.core.loop import Loop
+from jaxopt_lite.core.driver import inner_loop, solve
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.constrained.multipliers import MethodOfMultipliers
@@ -61,8 +60,7 @@ class FitRequest:
         """Return the method for that problem. Under constraints `maxiter` limits each round too."""
         if not self.is_constrained:
             return self.method
-        limit = checked_maxiter(self.method.max_iterations if maxiter is None else maxiter)
-        return MethodOfMultipliers(Loop(self.method, limit, history=False))
+        return MethodOfMultipliers(inner_loop(self.method, maxiter))
 
     def solve(self, maxiter: int | None = None, **options: Any) -> Any:
         """Fit, with the options of the driver."""

@@ -133,7 +133,7 @@ class FitResult(LeastSquaresResult):
     def _labels(self) -> list[str]:
         """Name each entry of the flat parameters."""
         if isinstance(self.x, Mapping):
-            return [label.removeprefix(".") for label in display.entry_labels("", self.x)]
+            return display.key_labels(self.x)
         labels = display.entry_labels("x", self.x)
         return list(self._names) if len(self._names) == len(labels) else labels
 

@@ -59,6 +59,12 @@ class Box(NamedTuple):
         return jnp.where(active, x - pinned, gradient(pinned))
 
 
+def or_endless(box: Box | None, size: int, dtype: Any) -> Box:
+    """Return the bounds of `size` variables, infinite if there are none."""
+    endless = jnp.full(size, jnp.inf, dtype)
+    return Box(-endless, endless) if box is None else box
+
+
 def free_count(box: Box | None, size: int) -> Array:
     """Return how many of `size` variables are not fixed."""
     if box is None:

@@ -77,6 +77,11 @@ def entry_labels(name: str, tree: Any) -> list[str]:
     return [label for label, _ in _entries(name, tree, ())]
 
 
+def key_labels(named: Mapping[str, Any]) -> list[str]:
+    """Return `entry_labels` that begin with the keys, such as `centre[1]`."""
+    return [label.removeprefix(".") for label in entry_labels("", named)]
+
+
 def leaf_labels(name: str, tree: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each array of a pytree, after a label such as `x.centre`."""
     for path, leaf in jax.tree.leaves_with_path(tree):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.bounds import Box, or_endless
 from jaxopt_lite.interface.inputs import is_number_list, require_callable
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.interface.status import Status, first_status
@@ -68,8 +68,7 @@ class Request:
     @property
     def full_box(self) -> Box:
         """The bounds, infinite if there are none."""
-        endless = jnp.full(self.size, jnp.inf, self.dtype)
-        return Box(-endless, endless) if self.box is None else self.box
+        return or_endless(self.box, self.size, self.dtype)
 
     @property
     def start(self) -> Array:

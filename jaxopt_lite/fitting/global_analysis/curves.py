@@ -15,7 +15,7 @@ from jaxopt_lite.fitting.observations import Observations
 from jaxopt_lite.fitting.orthogonal import OrthogonalFit
 from jaxopt_lite.fitting.statistics import Noise
 from jaxopt_lite.fitting.x_errors import XErrors
-from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.bounds import Box, or_endless
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.tracing.program import Program
 
@@ -74,8 +74,7 @@ class Curves:
         boxes, sizes = (self.own.box, self.shared_box), (self.own.start.size, self.shared.size)
         if all(box is None for box in boxes):
             return None
-        endless = (jnp.full(size, jnp.inf, self.own.start.dtype) for size in sizes)
-        parts = (box or Box(-far, far) for box, far in zip(boxes, endless, strict=True))
+        parts = (or_endless(*pair, self.own.start.dtype) for pair in zip(boxes, sizes, strict=True))
         return Box(*(ravel(ends, self.own.start.dtype) for ends in zip(*parts, strict=True)))
 
     def by_name(self, shared: Array, local: Array, others: dict[str, Any]) -> dict[str, Any]:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxopt_lite.core.driver import checked_maxiter, solve
-from jaxopt_lite.core.loop import Loop
+from jaxopt_lite.core.driver import checked_tol, inner_loop, solve
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.fitting.global_analysis.nonfinite import explained
@@ -13,7 +12,6 @@ from jaxopt_lite.fitting.global_analysis.problem import GlobalFit
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.global_analysis.whole import WholeFit
 from jaxopt_lite.interface.entry import entry_point
-from jaxopt_lite.interface.inputs import as_nonnegative
 
 
 @entry_point
@@ -105,13 +103,11 @@ def global_fit(
     if eq is not None or leq is not None:
         return WholeFit.of(curves, start, reported).solve(eq, leq, chosen, **options)
 
-    tol = as_nonnegative("tol", chosen.default_tol(start.dtype) if tol is None else tol)
-    maxiter = checked_maxiter(chosen.max_iterations if maxiter is None else maxiter)
     problem = GlobalFit(
         **curves.problem_in(start, curves.shared_box, curves.shared),
         curves=curves,
         reported=reported,
-        tol=tol.astype(start.dtype),
-        loop=Loop(chosen, maxiter, history=False),
+        tol=checked_tol(tol, chosen, start.dtype),
+        loop=inner_loop(chosen, maxiter),
     )
     return explained(solve(problem, chosen, **options), curves, start)

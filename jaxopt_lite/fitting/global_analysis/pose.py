@@ -11,7 +11,7 @@ from jaxopt_lite.fitting.global_analysis.curves import Curves, Own
 from jaxopt_lite.fitting.global_analysis.stack import as_stack, observe_stack
 from jaxopt_lite.fitting.least_squares import checked_scale
 from jaxopt_lite.fitting.losses import ROBUST
-from jaxopt_lite.fitting.parameters import fixed_mask, mismatch, pin, with_constants
+from jaxopt_lite.fitting.parameters import fixed_mask, is_wholly_held, mismatch, pin, with_constants
 from jaxopt_lite.fitting.prediction import like_data, on_device, trace_model
 from jaxopt_lite.fitting.x_errors import MARKS, corrected
 from jaxopt_lite.interface.bounds import Box, make_box
@@ -54,14 +54,14 @@ def pose(
     solve_dtype("local", local)  # refuses complex starts
     start, layout = flatten_start("shared", dict(shared), local, (xdata, ydata))
     dtype, initial = start.dtype, layout.unravel(start)
-    x, data, x_errors = observe_stack(xdata, ydata, loss=loss, dtype=dtype, **options)
+    x, data, x_errors = observe_stack(xdata, ydata, y, loss=loss, dtype=dtype, **options)
     starts = {name: _by_curve(name, value, len(y), dtype) for name, value in local.items()}
 
     everything = Layout.of(initial | starts)
     held = everything.unravel(fixed_mask(fixed, everything, "shared | local"))
     box = make_box(lower, upper, everything, dtype, "shared | local")
     bounds = None if box is None else Box(*map(everything.unravel, box))
-    given = {name: value for name, value in starts.items() if _is_wholly(held[name])}
+    given = {name: value for name, value in starts.items() if is_wholly_held(held[name])}
     if options["xdata_axis"] is not None:
         given[_XDATA] = x
     free = {name: value for name, value in starts.items() if name not in given}
@@ -138,10 +138,6 @@ def _by_curve(name: str, start: Any, count: int, dtype: Any) -> Any:
         return (leaf if leaf.ndim else namespace(leaf).broadcast_to(leaf, (count,))).astype(dtype)
 
     return jax.tree.map(rows, as_arrays("local", start))
-
-
-def _is_wholly(held: Any) -> bool:
-    return not is_traced(held) and all(flags.all() for flags in jax.tree.leaves(held))
 
 
 def _as_rows(tree: Any) -> Any:

@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.fitting.covariance import with_unidentified
 from jaxopt_lite.fitting.results import FitResult
-from jaxopt_lite.interface.display import entry_labels
+from jaxopt_lite.interface.display import key_labels
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.status import Status
 from jaxopt_lite.tracing.control import full_precision
@@ -73,8 +73,7 @@ class GlobalFitResult(FitResult):
         return self.curves.to_frame()
 
     def _correlation_labels(self) -> list[str]:
-        labels = entry_labels("", {name: self.x[name] for name in self._shared})
-        return [label.removeprefix(".") for label in labels]
+        return key_labels({name: self.x[name] for name in self._shared})
 
     @jax.jit
     @full_precision

@@ -29,6 +29,7 @@ def as_stack(ydata: Any) -> Any:
 def observe_stack(
     xdata: Any,
     ydata: Any,
+    y: Any,
     *,
     xdata_axis: int | None,
     sigma: Any,
@@ -37,13 +38,15 @@ def observe_stack(
     nan_policy: str,
     dtype: Any,
 ) -> tuple[Any, Observations, XErrors | None]:
-    """Return `xdata` for the model, and the points and their errors in `x` curve by curve."""
+    """Return `xdata` for the model, and the points and their errors in `x` curve by curve.
+
+    `y` is `as_stack(ydata)`, which has lost any mask.
+    """
     if xdata_axis not in (None, 0) or xdata_axis is False:
         raise ValueError(
             f"`xdata_axis` must be None, for one `xdata` for all curves, or 0, not {xdata_axis!r}."
         )
     ydata, sigma = with_masks(ydata), with_masks(sigma)
-    y = as_stack(ydata)
     deviations, sigma_axis = _deviations(sigma, y.shape)
     if loss == "poisson":
         check_counts(y, sigma)

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxopt_lite.backends.lanewise import lanewise
+from jaxopt_lite.core.sensitivity import gated
 from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.fitting.covariance import Spread
 from jaxopt_lite.fitting.losses import ROBUST, robust, robust_curvature
 from jaxopt_lite.fitting.method import fits_densely
 from jaxopt_lite.fitting.problem import as_real_vector
 from jaxopt_lite.fitting.results import FitResult, LeastSquaresResult
-from jaxopt_lite.fitting.uncertainty.delta_method import float_type, gated, linearized, variables_of
+from jaxopt_lite.fitting.uncertainty.delta_method import float_type, linearized, variables_of
 from jaxopt_lite.fitting.uncertainty.information import inverse_information
 from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.interface.inputs import (

@@ -1,7 +1,7 @@
 """The delta method: a function `f` of the parameters has the variance `g' cov g`, `g = df/dx`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.modules import sealed
 from jaxopt_lite.linalg.norms import in_range, safe_divide, safe_sqrt, stable_norm
-from jaxopt_lite.tracing.program import Program, is_inexact
-
-T = TypeVar("T")
+from jaxopt_lite.tracing.program import Program
 
 _SAME = 1e-3  # variances that differ by less than this fraction differ by rounding
 
@@ -112,14 +110,6 @@ def variables_of(name: str, x: Any, batch: tuple[int, ...] = ()) -> tuple[Any, L
 def float_type(x: Any) -> Any:
     """Return the float type of a result's variables."""
     return jax.dtypes.canonicalize_dtype(jax.tree.leaves(x)[0].dtype)
-
-
-def gated(tree: T, usable: Array) -> T:
-    """Stop all derivatives unless `usable`, so a failed lane puts no NaN into a shared gradient."""
-    return jax.tree.map(
-        lambda leaf: jnp.where(usable, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf,
-        tree,
-    )
 
 
 def over_batch(function: Callable[[FitResult], Any], fits: FitResult) -> Any:

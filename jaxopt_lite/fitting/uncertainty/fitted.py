@@ -5,15 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-
+from jaxopt_lite.core.driver import checked_tol
 from jaxopt_lite.fitting.curve_fit import curve_fit
 from jaxopt_lite.fitting.request import FitRequest, pose
 from jaxopt_lite.fitting.results import FitResult
 from jaxopt_lite.fitting.uncertainty.quantiles import odds_of
 from jaxopt_lite.fitting.uncertainty.results import Intervals
 from jaxopt_lite.interface import advice
-from jaxopt_lite.interface.bounds import Box
+from jaxopt_lite.interface.bounds import Box, or_endless
 from jaxopt_lite.interface.inputs import as_array, is_traced
 from jaxopt_lite.interface.modules import has_sealed, unsealed
 
@@ -56,16 +55,17 @@ def fitted(
     dtype = request.problem.dtype
     odds = odds_of(level, dtype)
     fit = describe(request.solve(**{k: v for k, v in options.items() if k not in posed}))
-    tol = request.method.default_tol(dtype) if options.get("tol") is None else options["tol"]
-    level, tol = as_array("level", level).astype(dtype), as_array("tol", tol).astype(dtype)
+    level, tol = (
+        as_array("level", level).astype(dtype),
+        checked_tol(options.get("tol"), request.method, dtype),
+    )
     return Fitted(request, fit, level, odds, tol)
 
 
 def bounds_of(request: FitRequest) -> Box:
     """Return the bounds, infinite if there are none."""
     problem = request.problem
-    endless = jnp.full(problem.layout.size, jnp.inf, problem.dtype)
-    return Box(-endless, endless) if problem.box is None else problem.box
+    return or_endless(problem.box, problem.layout.size, problem.dtype)
 
 
 def presented(intervals: T) -> T:

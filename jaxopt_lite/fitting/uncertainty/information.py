@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.core.tolerances import ROUNDINGS, precision
+from jaxopt_lite.fitting.covariance import with_unidentified
 from jaxopt_lite.linalg.cholesky import factor_definite, restricted
 from jaxopt_lite.linalg.norms import safe_sqrt
 from jaxopt_lite.tracing.program import Program
@@ -42,9 +43,8 @@ def inverse_information(function: Program, x: Array, held: Array) -> tuple[Array
     regular = factor_definite(matrix + (null * (1 - values)[None, :]) @ null.T)
     inverse = restricted(jax.vmap(regular.solve)(identity), ~held)
     unknown = (jnp.sum(null * null, axis=1) > precision(x)) & ~held
-    lost = restricted(unknown[:, None] | unknown[None, :], ~held) != 0
-    cov = jnp.where(lost, jnp.inf, units[:, None] * inverse * units[None, :])
     stderr = jnp.where(unknown, jnp.inf, units * safe_sqrt(jnp.diagonal(inverse)))
+    cov = with_unidentified(units[:, None] * inverse * units[None, :], stderr, held)
     cov, stderr = (jnp.where(regular.holds, part, jnp.nan) for part in (cov, stderr))
 
     decrement = jnp.sum(jnp.where(values > _DAMPING, slopes**2 / values, 0))

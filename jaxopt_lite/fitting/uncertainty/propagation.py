@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_lite.backends.lanewise import lanewise
+from jaxopt_lite.core.sensitivity import gated
 from jaxopt_lite.fitting.global_analysis.results import GlobalFitResult
 from jaxopt_lite.fitting.parameters import argument_layout, call, check_signature
 from jaxopt_lite.fitting.prediction import on_device, trace_model
@@ -21,7 +22,6 @@ from jaxopt_lite.fitting.uncertainty.across_curves import with_global_errors
 from jaxopt_lite.fitting.uncertainty.calls import call_on
 from jaxopt_lite.fitting.uncertainty.delta_method import (
     float_type,
-    gated,
     over_batch,
     variables_of,
     with_errors,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.fitting.uncertainty.delta_method import gated
+from jaxopt_lite.core.sensitivity import gated
 from jaxopt_lite.fitting.uncertainty.fitted import Fitted, bounds_of, fitted, presented
 from jaxopt_lite.fitting.uncertainty.results import BootstrapResult, Reason
 from jaxopt_lite.fitting.uncertainty.simulation import simulate
