@@ -33,6 +33,7 @@ def linprog(
     history: bool = False,
     diff: str = "implicit",
     smoothing: Any = 0.0,
+    verbose: bool = False,
 ) -> ConvexResult:
     """Minimise `c'x` with `A_ub x <= b_ub`, `A_eq x = b_eq` and `lower <= x <= upper`.
 
@@ -52,6 +53,7 @@ def linprog(
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
         smoothing: If positive, derivatives are those of the problem with the barrier
             `-smoothing * sum(log(slacks))` added. The values returned stay exact.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jaxopt_lite as jl
@@ -61,7 +63,8 @@ def linprog(
     """
     chosen = resolve("linprog", method, "interior-point")
     qp = checked_qp(QP(None, c, A_ub, b_ub, A_eq, b_eq, lower, upper), "c", chosen)
-    return _solve(qp, None, chosen, smoothing, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    options = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff, "verbose": verbose}
+    return _solve(qp, None, chosen, smoothing, **options)
 
 
 @entry_point
@@ -82,6 +85,7 @@ def quadprog(
     history: bool = False,
     diff: str = "implicit",
     smoothing: Any = 0.0,
+    verbose: bool = False,
 ) -> ConvexResult:
     """Minimise `x'Px/2 + q'x` with `A_ub x <= b_ub`, `A_eq x = b_eq` and `lower <= x <= upper`.
 
@@ -102,6 +106,7 @@ def quadprog(
         history: Whether to record the best point after each iteration.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
         smoothing: As for `linprog`.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxopt_lite as jl
@@ -121,7 +126,8 @@ def quadprog(
         if x0.shape != qp.q.shape:
             raise ValueError(f"`x0` has shape {x0.shape}: it must have that of `q`, {qp.q.shape}.")
         require_finite("x0", x0)
-    return _solve(qp, x0, chosen, smoothing, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    options = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff, "verbose": verbose}
+    return _solve(qp, x0, chosen, smoothing, **options)
 
 
 def _solve(qp: QP, x0: Any, method: ConvexMethod, smoothing: Any, **options: Any) -> ConvexResult:

@@ -30,6 +30,7 @@ def sdp(
     history: bool = False,
     diff: str = "implicit",
     smoothing: Any = 0.0,
+    verbose: bool = False,
 ) -> ConvexResult:
     """Minimise `<C, X>` over positive semidefinite `X` with `<A[i], X> = b[i]`.
 
@@ -48,6 +49,7 @@ def sdp(
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
         smoothing: If positive, derivatives are those of the problem with the barrier
             `-smoothing * log(det(X))` added. The values returned stay exact.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         The least eigenvalue of `C` is the minimum over the matrices of trace 1.
@@ -61,7 +63,7 @@ def sdp(
     costs, rows, b, layout = _checked(C, A, b)
     if tol is None:  # near a matrix of low rank, half the digits are lost
         tol = np.finfo(b.dtype).eps ** 0.5
-    options = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff}
+    options = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff, "verbose": verbose}
     return solve_smoothed(
         lambda data: solve(prepare(data, None, layout), chosen, **options),
         lambda data, weight: solve(prepare(data, weight, layout), InteriorPoint(), diff=diff),

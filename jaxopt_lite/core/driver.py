@@ -36,13 +36,15 @@ def solve(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: Any = False,
 ) -> Any:
     """Solve `problem` by `method`, and return a `problem.result_type`."""
     require_choice("diff", diff, ("implicit", "unroll"))
     tol = checked_tol(tol, method, problem.dtype)
     maxiter = checked_maxiter(method.default_maxiter(problem) if maxiter is None else maxiter)
     leaves, treedef = jax.tree.flatten(problem)
-    solver = _solver(treedef, Loop(method, maxiter, bool(history)), diff, chosen_backend())
+    loop = Loop(method, maxiter, bool(history), _checked_verbose(verbose))
+    solver = _solver(treedef, loop, diff, chosen_backend())
     with mesh_of(leaves):
         return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
 
@@ -79,6 +81,12 @@ def run(problem: Problem, loop: Loop, tol: Array, diff: str = "implicit") -> Out
 
 def _validate(problem: Problem, tol: Array) -> Array:
     return first_status((~(tol >= 0), Status.INVALID_INPUT), (True, problem.validate()))
+
+
+def _checked_verbose(verbose: Any) -> bool:
+    if is_traced(verbose):
+        raise TypeError("`verbose` is traced: pass `True` or `False`, static under `jit`.")
+    return bool(verbose)
 
 
 def checked_tol(tol: Any, method: Method, dtype: Any) -> Any:

@@ -56,6 +56,7 @@ class Loop:
     method: Method
     maxiter: int
     history: bool
+    verbose: bool = False
 
     @property
     def max_steps(self) -> int:

@@ -32,6 +32,7 @@ def milp(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> MILPResult:
     """Minimise `c'x` as `linprog` does, with some or all of the variables whole numbers.
 
@@ -55,6 +56,7 @@ def milp(
             for each of `maxiter` nodes, so give `maxiter` too.
         diff: "implicit" or "unroll". Pivots end exactly on a vertex, so the two derivatives
             are the same, and both are computed from that vertex.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jaxopt_lite as jl
@@ -66,7 +68,7 @@ def milp(
     require_choice("diff", diff, ("implicit", "unroll"))
     qp = checked_qp(QP(None, c, A_ub, b_ub, A_eq, b_eq, lower, upper), "c", Simplex())
     problem = pose(qp, _checked_integrality(integrality, qp.q))
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history)
+    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, verbose=verbose)
 
 
 def _checked_integrality(integrality: Any, c: Any) -> Any:

@@ -32,6 +32,7 @@ def curve_fit(
     sigma_x: Any = None,
     eq: Callable[..., Any] | None = None,
     leq: Callable[..., Any] | None = None,
+    verbose: bool = False,
 ) -> FitResult:
     """Fit the parameters of a model to data, and estimate their uncertainty.
 
@@ -64,6 +65,7 @@ def curve_fit(
         eq: Takes the parameters as `model` does, without `xdata`, and returns any pytree of
             values that must be zero.
         leq: Likewise, of values that must be zero or less.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxopt_lite as jl
@@ -93,4 +95,6 @@ def curve_fit(
         fixed=fixed,
         method=method,
     )
-    return describe(request.solve(tol=tol, maxiter=maxiter, history=history, diff=diff))
+    return describe(
+        request.solve(tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose)
+    )

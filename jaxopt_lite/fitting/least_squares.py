@@ -41,6 +41,7 @@ def least_squares(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> LeastSquaresResult:
     """Minimise `sum(rho(fun(x, *args)**2)) / 2` over `lower <= x <= upper`.
 
@@ -58,6 +59,7 @@ def least_squares(
         maxiter: The most steps to accept; 1,000 by default.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jaxopt_lite as jl
@@ -84,7 +86,9 @@ def least_squares(
         loss=loss,
         matrix_free=chosen.is_matrix_free(layout.size, count),
     )
-    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )
     return explained(result, {"fun": lambda x: residuals(layout.unravel(x))})
 
 

@@ -61,6 +61,7 @@ def ransac(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> RansacResult:
     """Fit minimal random samples, take the one that most points agree with, and refit to those.
 
@@ -88,6 +89,7 @@ def ransac(
         maxiter: The limit of each refit.
         history: Whether to record the iterates of the last refit.
         diff: See `curve_fit`.
+        verbose: Whether to print the progress of the last refit.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxopt_lite as jl
@@ -127,7 +129,13 @@ def ransac(
         )
     start, inliers = _consensus(*lax.stop_gradient((problem, threshold)), key, chosen, size, trials)
     fit = solve(
-        _on(problem, inliers, start), chosen, tol=tol, maxiter=maxiter, history=history, diff=diff
+        _on(problem, inliers, start),
+        chosen,
+        tol=tol,
+        maxiter=maxiter,
+        history=history,
+        diff=diff,
+        verbose=verbose,
     )
     return describe(_conclude(fit, inliers, threshold, size))
 

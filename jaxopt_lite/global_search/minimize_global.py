@@ -35,6 +35,7 @@ def minimize_global(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> Result:
     """Search `lower <= x <= upper` for the lowest of the minima of `fun(x, *args)`.
 
@@ -56,6 +57,7 @@ def minimize_global(
         history: Whether to record the best point after each iteration.
         diff: "implicit" differentiates the optimality conditions at `x`. "unroll" differentiates
             the steps, and suits only "multistart".
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jaxopt_lite as jl
@@ -92,7 +94,9 @@ def minimize_global(
     if (local := chosen.local_solver) is not None:
         local.check(request)
         problem = replace(problem, settings=local.trace_settings(request, objective, extra))
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )
 
 
 def _check_options(method: GlobalMethod, tol: Any, diff: str) -> None:

@@ -44,10 +44,11 @@ _KEYWORDS = _table(
             "Write `maxiter=` and `tol=` as keywords. A method's other settings go in its settings "
             "object, as in `method=jl.LBFGS(memory=20)`."
         ),
-        "callback, disp, verbose, iprint": (
-            "The loop is compiled, and calls nothing back. Pass `history=True` and read "
-            "`result.history`, or put `jax.debug.print` in your function."
+        "callback": (
+            "The loop is compiled, and takes no callback. Pass `verbose=True` to watch it, or "
+            "`history=True` and read `result.history`."
         ),
+        "disp, iprint": "Write `verbose=True`.",
         "maxfev, max_nfev, maxfun, max_iter, max_steps, niter": "Write `maxiter=`.",
         "xtol, ftol, gtol, rtol, atol, xatol, fatol": (
             "Write `tol=`, the one relative tolerance, or leave it to the dtype's default."

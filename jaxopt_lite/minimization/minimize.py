@@ -41,6 +41,7 @@ def minimize(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> MinimizeResult:
     """Minimise `fun(x, *args)` over `lower <= x <= upper`, with `eq == 0` and `leq <= 0`.
 
@@ -59,6 +60,7 @@ def minimize(
         maxiter: The most steps to accept.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jaxopt_lite as jl
@@ -88,7 +90,9 @@ def minimize(
     settings = chosen.trace_settings(request, lambda *a: evaluate(*a)[0], extra)
     if settings is not None:
         problem = replace(problem, settings=settings)  # type: ignore[type-var]
-    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )
     constraints = {"eq": request.eq, "leq": request.leq}
     return explained(result, {"fun": lambda x: evaluate(x, *extra)[0], **constraints})
 

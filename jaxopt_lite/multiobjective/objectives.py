@@ -1,5 +1,6 @@
 """A call with several objectives, checked: what every way of combining them starts from."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -26,7 +27,7 @@ from jaxopt_lite.multiobjective.results import MultiobjectiveResult
 from jaxopt_lite.tracing.control import full_precision
 from jaxopt_lite.tracing.program import Program, trace
 
-_OPTIONS = ("lower", "upper", "eq", "leq", "has_aux", "method", "tol", "maxiter", "history", "diff")
+_OPTIONS = list(inspect.signature(minimize).parameters)[3:]  # those after `fun`, `x0` and `args`
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ def root(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> Result:
     """Solve `fun(x, *args) = 0`, with as many equations as variables.
 
@@ -50,6 +51,7 @@ def root(
         maxiter: The most steps to accept; 1,000 by default, and 2,500 for "brent".
         history: Whether to record the iterates.
         diff: "implicit" differentiates the equations, "unroll" the steps.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jaxopt_lite as jl
@@ -77,7 +79,9 @@ def root(
     if any(map(jnp.iscomplexobj, jax.tree.leaves(function.output))):
         raise TypeError("`fun` returns complex residuals: return real and imaginary parts.")
     chosen, problem = chosen.prepare(Equations(function=function, x0=start, box=box, layout=layout))
-    result = solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    result = solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )
     return explained(result, {"fun": lambda x: residuals(layout.unravel(x))})
 
 

@@ -32,6 +32,7 @@ def minimize_scalar(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` over one number, `lower <= x <= upper`.
 
@@ -53,6 +54,7 @@ def minimize_scalar(
         maxiter: The most trial points after the start; 1,000 by default.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality condition, "unroll" the steps.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxopt_lite as jl
@@ -82,4 +84,6 @@ def minimize_scalar(
     box = make_box(lower, upper, layout, start.dtype) or Box(-endless, endless)  # type: ignore[arg-type]
     problem = Univariate(function, start, box, layout, has_start=x0 is not None)
     chosen.check(problem)
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )

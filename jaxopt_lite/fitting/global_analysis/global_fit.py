@@ -39,6 +39,7 @@ def global_fit(
     sigma_x: Any = None,
     eq: Callable[..., Any] | None = None,
     leq: Callable[..., Any] | None = None,
+    verbose: bool = False,
 ) -> GlobalFitResult:
     """Fit many curves that share some parameters, in time and memory linear in their number.
 
@@ -70,6 +71,7 @@ def global_fit(
         eq: Takes one curve's parameters as `model` does, without `xdata`. Constraints couple the
             curves, so such a fit is dense, and takes up to 2,000 parameters in all.
         leq: Likewise.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -99,7 +101,13 @@ def global_fit(
         nan_policy=nan_policy,
         fixed=fixed,
     )
-    options: dict[str, Any] = {"tol": tol, "maxiter": maxiter, "history": history, "diff": diff}
+    options: dict[str, Any] = {
+        "tol": tol,
+        "maxiter": maxiter,
+        "history": history,
+        "diff": diff,
+        "verbose": verbose,
+    }
     if eq is not None or leq is not None:
         return WholeFit.of(curves, start, reported).solve(eq, leq, chosen, **options)
 

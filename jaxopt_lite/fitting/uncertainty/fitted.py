@@ -23,7 +23,7 @@ _KEYWORDS = [
     for name, parameter in inspect.signature(curve_fit).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 ]
-_OF_THE_DRIVER = "tol", "maxiter", "history", "diff"
+_OF_THE_DRIVER = "tol", "maxiter", "history", "diff", "verbose"
 
 
 class Fitted(NamedTuple):

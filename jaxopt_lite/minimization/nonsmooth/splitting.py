@@ -34,6 +34,7 @@ def primal_dual(
     maxiter: int | None = None,
     history: bool = False,
     diff: str = "implicit",
+    verbose: bool = False,
 ) -> PrimalDualResult:
     """Minimise `f(x) + g(Kx)`, for two convex terms and a linear map.
 
@@ -53,6 +54,7 @@ def primal_dual(
         maxiter: The most iterations; 20,000 by default.
         history: Whether to record the iterates.
         diff: "implicit" differentiates the optimality conditions, "unroll" the steps.
+        verbose: Whether to print the progress of the solve as it runs.
 
     Examples:
         >>> import jax.numpy as jnp, jaxopt_lite as jl
@@ -96,7 +98,9 @@ def primal_dual(
         layouts=(layout, images),
     )
     chosen = resolve("primal_dual", method, ChambollePock.name)
-    return solve(problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff)
+    return solve(
+        problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
+    )
 
 
 def _product(K: Any, layout: Layout, dtype: Any) -> Callable[[Array], Array]:
