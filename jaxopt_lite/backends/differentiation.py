@@ -9,11 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jax.interpreters import ad
 
 from jaxopt_lite.backends.batch import Axes, Batch
+from jaxopt_lite.backends.kernel.graph import constant, select
+from jaxopt_lite.backends.kernel.tensor import Tensor
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.primitive import lanes_p
+from jaxopt_lite.backends.rules.registry import dtype_of, result, rule
 from jaxopt_lite.tracing.control import full_precision
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.primitives import holds_floats
@@ -108,6 +112,18 @@ def _merged(chosen: Sequence[bool], some: Sequence[Any], others: Sequence[Any]) 
 def _traced(function: Callable[..., Any], variables: Sequence[Any]) -> Lane:
     precise = full_precision(lambda *operands: varying(function(*operands)))
     return Lane(jax.make_jaxpr(precise)(*(variable.aval for variable in variables)))
+
+
+@rule("stand_in")
+def _stand_in(_: JaxprEqn, _usable: Tensor, value: Tensor) -> Tensor:
+    """A kernel masks each lane's own cotangent, so no lane needs another's values."""
+    return value
+
+
+@rule("gate")
+def _gate(eqn: JaxprEqn, usable: Tensor, tangent: Tensor) -> Tensor:
+    zero = constant(0, dtype_of(eqn.outvars[0]))
+    return result(eqn, lambda index: select(usable.entries[0], tangent.at(index), zero))
 
 
 ad.primitive_jvps[lanes_p] = _jvp

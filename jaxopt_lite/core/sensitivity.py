@@ -21,6 +21,7 @@ from jaxopt_lite.core.loop import Loop, Outcome, Task
 from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.interface.status import has_solution
 from jaxopt_lite.tracing.control import full_precision, select
+from jaxopt_lite.tracing.gate import gate, stand_in
 from jaxopt_lite.tracing.program import guard_programs, is_inexact, programs_in
 
 
@@ -96,55 +97,50 @@ def _report_tangent(primal: tuple[Problem, Solution], tangent: Any, usable: Arra
 
     return jax.tree.map(
         lambda leaf: None if leaf.dtype == jax.dtypes.float0 else jnp.where(usable, leaf, 0),
-        push_forward(afresh, primal, tangent, usable),
+        push_forward(afresh, stand_in(usable, primal), gate(usable, tangent)),
     )
 
 
 report.defjvp(_report_rule, symbolic_zeros=True)
 
 
-def _implicit(problem: Problem, tangent: Any, solution: Solution, usable: Array) -> Array | None:
-    fixed = lax.stop_gradient(solution)
-    change = push_forward(lambda p: p.conditions(solution.point, fixed), problem, tangent, usable)
+def _implicit(problem: Any, tangent: Any, solution: Solution, usable: Array) -> Array | None:
+    problem, solution = stand_in(usable, (problem, solution))
+    point, fixed = solution.point, lax.stop_gradient(solution)
+    change = push_forward(lambda p: p.conditions(point, fixed), problem, gate(usable, tangent))
     if change is None:
         return None
-    safe = _gated(problem, tangent, usable)
-    return -safe.solve_linearized(lambda z: safe.conditions(z, fixed), solution.point, change)
+    change = jnp.where(usable, change, 0)
+    return -problem.solve_linearized(lambda z: problem.conditions(z, fixed), point, change)
 
 
 def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:
+    task = stand_in(usable, task)
+
     def point(problem: Problem) -> Array:
         guarded = task._replace(problem=guard_programs(problem))
         return replace(loop, history=False).unroll(guarded).solution.point
 
-    return push_forward(point, task.problem, tangent, usable)
+    return push_forward(point, task.problem, gate(usable, tangent))
 
 
 def gated(tree: Any, usable: Array) -> Any:
-    """Return `tree`, such that no derivative reaches any of it unless `usable`."""
-    return _gated(tree, perturbed(tree, tree), usable)
+    """Return `tree`, such that no derivative reaches any of it unless `usable`.
 
-
-def _gated(primal: Any, tangent: Any, usable: Array) -> Any:
-    """Return `primal`, such that no derivative reaches its perturbed leaves unless `usable`.
-
-    Masking the output of a failed lane is not enough. In reverse mode its zero would still
-    meet the lane's NaN, and the product would be summed into what the lanes share.
+    Unlike `stand_in` this keeps a failed lane's values, and so gives each lane its own copy.
     """
+    return jax.tree.map(
+        lambda leaf: select(usable, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf,
+        tree,
+    )
 
-    def gate(leaf: Array, moving: Any) -> Array:
-        return leaf if moving is None else select(usable, leaf, lax.stop_gradient(leaf))
 
-    return jax.tree.map(gate, primal, tangent)
-
-
-def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, usable: Array) -> Any:
+def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     """Return the directional derivative of `function`, in the perturbed leaves alone."""
-    leaves, treedef = jax.tree.flatten(_gated(primal, tangent, usable))
+    leaves, treedef = jax.tree.flatten(primal)
     tangents = treedef.flatten_up_to(tangent)
     moving = [i for i, direction in enumerate(tangents) if direction is not None]
-    values = [leaves[i] for i in moving]
-    directions = [jnp.where(usable, tangents[i], 0) for i in moving]
+    values, directions = [leaves[i] for i in moving], [tangents[i] for i in moving]
 
     def restricted(values: list[Array]) -> Any:
         changed = dict(zip(moving, values, strict=True))

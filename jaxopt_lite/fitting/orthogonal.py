@@ -211,7 +211,7 @@ def _feet_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return inputs[0]._linearized(inputs[1], u)[2]
 
     moving = perturbed(inputs, tangents[:2])
-    change = push_forward(partial(step, u=u), inputs, moving, jnp.asarray(True))
+    change = push_forward(partial(step, u=u), inputs, moving)
     slopes = _by_predictor(partial(step, inputs), u)[1]
     if len(u) == 1:
         return u, -safe_divide(change, slopes[0])

@@ -32,14 +32,15 @@ def varying_axes(tree: Any) -> frozenset[str]:
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
 
 
-def varying(tree: T) -> T:
-    """Mark every leaf as varying over every manual axis."""
+def varying(tree: T, axes: frozenset[str] | None = None) -> T:
+    """Mark every leaf as varying over `axes`, by default every manual axis."""
+    wanted = [axis for axis in manual_axes() if axes is None or axis in axes]
 
     def mark(leaf: Array) -> Array:
-        missing = tuple(axis for axis in manual_axes() if axis not in varying_axes(leaf))
+        missing = tuple(axis for axis in wanted if axis not in varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(mark, tree) if manual_axes() else tree
+    return jax.tree.map(mark, tree) if wanted else tree
 
 
 def restricted(tree: T, axes: frozenset[str]) -> T:

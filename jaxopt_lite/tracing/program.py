@@ -23,6 +23,7 @@ from jaxopt_lite.tracing.control import all_finite, select
 from jaxopt_lite.tracing.custom_rules import describe_rules
 from jaxopt_lite.tracing.draws import draw_by_lane
 from jaxopt_lite.tracing.fingerprint import fingerprint, primitive_names
+from jaxopt_lite.tracing.gate import stand_in
 from jaxopt_lite.tracing.manual_axes import in_global_mesh, manual_axes, varying
 from jaxopt_lite.tracing.primitives import (
     CUSTOM_RULES,
@@ -162,11 +163,11 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         """Evaluate the function."""
         inputs = (self.consts, self.code.in_tree.flatten_up_to(args))
-        if self.guarded:
-            held = lax.stop_gradient(inputs)
-            moving = jax.tree.map(lambda a, b: a if is_inexact(a) else b, inputs, held)
-            inputs = select(all_finite(self._run(*held)), moving, held)
-        return self._run(*inputs)
+        if not self.guarded:
+            return self._run(*inputs)
+        held = self._run(*lax.stop_gradient(inputs))
+        finite = all_finite(held)
+        return select(finite, self._run(*stand_in(finite, inputs)), held)
 
     def inlined(self, *args: Any) -> Any:
         """Evaluate the user's operations as they are, without the safe derivatives."""

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxopt_lite.backends.lanewise import run_loop
 from jaxopt_lite.core.loop import Loop, Outcome, Run, Task
-from jaxopt_lite.core.sensitivity import perturbed, push_forward
+from jaxopt_lite.core.sensitivity import gated, perturbed, push_forward
 from jaxopt_lite.fitting.linear_model import linearize
 from jaxopt_lite.fitting.request import FitRequest
 from jaxopt_lite.fitting.uncertainty import search
@@ -152,9 +152,10 @@ def _root_rule(maxiter: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     if not jax.tree.leaves(moving):
         return value, jnp.zeros_like(value)
     # Both derivatives go through the refit's own rule, so this one can be differentiated again.
-    still, both = jax.tree.map(lambda _: None, equation), (equation, value)
-    slope = push_forward(excess, both, (still, jnp.ones_like(value)), usable)
-    change = push_forward(excess, both, (moving, None), usable)
+    still, both = jax.tree.map(lambda _: None, equation), gated((equation, value), usable)
+    moving = jax.tree.map(lambda direction: jnp.where(usable, direction, 0), moving)
+    slope = push_forward(excess, both, (still, jnp.ones_like(value)))
+    change = push_forward(excess, both, (moving, None))
     return value, safe_divide(-jnp.where(usable, change, 0), jnp.where(usable, slope, 0))
 
 
