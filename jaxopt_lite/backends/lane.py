@@ -3,8 +3,9 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
+from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -12,6 +13,28 @@ from jaxopt_lite.tracing.control import while_loop
 from jaxopt_lite.tracing.primitives import equations
 
 T = TypeVar("T")
+
+
+class Observer(Protocol):
+    """Is told how a loop advances. It is called during lowering, so no transformation sees it.
+
+    Attributes:
+        outputs: How many results of `finish`, the last ones, are there for it to read.
+    """
+
+    outputs: ClassVar[int]
+
+    def compiling(self, shape: tuple[int, ...]) -> None:
+        """A batch of this shape is about to be compiled."""
+
+    def stepped(self, is_first: Array, before: Sequence[Array], after: Sequence[Array]) -> None:
+        """A single problem has taken a step."""
+
+    def counted(self, turns: Array, finished: Array, total: int) -> None:
+        """After so many turns of its loop, so much of a device's batch has finished."""
+
+    def ended(self, reading: Sequence[Array]) -> None:
+        """The problem has ended, or the whole batch."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +49,8 @@ class Lane:
         workspace: About how many bytes a step works on beside its state.
         is_plain: Whether a step is plain arithmetic on small arrays.
         check_count: Refuses a batch of too many problems.
+        observer: Is told of the progress of a loop.
+        is_share: Whether it runs one device's share of a batch, whose end another reports.
     """
 
     finish: Any
@@ -35,6 +60,8 @@ class Lane:
     workspace: int = 0
     is_plain: bool = False
     check_count: Callable[[int], None] = lambda _: None
+    observer: Observer | None = None
+    is_share: bool = False
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxopt_lite.backends.devices import over_devices, spare_axes
 from jaxopt_lite.backends.kernel.graph import UnsupportedError
 from jaxopt_lite.backends.lane import Lane
 from jaxopt_lite.backends.native.lowering import lower_native
+from jaxopt_lite.backends.observed import as_kernels, step_by_step
 from jaxopt_lite.backends.primitive import lanes_p
 from jaxopt_lite.backends.suitability import is_small
 from jaxopt_lite.backends.xla.pool import drain
@@ -24,16 +26,26 @@ from jaxopt_lite.tracing.manual_axes import varying
 def _lower(
     context: Any, *operands: Any, on_cpu: bool, lane: Lane, shape: Any, axes: Axes, backend: str
 ) -> Sequence[Any]:
+    observer = None if lane.is_share else lane.observer
+    if observer:
+        observer.compiling(shape)
+
     def through(function: Any) -> Sequence[Any]:
-        batched = full_precision(lambda *leaves: function(Batch(shape, axes, list(leaves))))
-        return mlir.lower_fun(batched)(context, *operands)
+        def batched(*leaves: Any) -> Sequence[Any]:
+            results = function(Batch(shape, axes, list(leaves)))
+            if observer:
+                observer.ended(results[-observer.outputs :])
+            return results
+
+        return mlir.lower_fun(full_precision(batched))(context, *operands)
 
     is_symbolic = any(map(jax.export.is_symbolic_dim, shape))
     if not is_symbolic and 0 in shape:
         return through(lambda batch: batch.unflattened(zeros([v.aval for v in lane.outputs], 0)))
     is_spread = shape and lane.is_portable and not is_symbolic
     if is_spread and (spare := spare_axes(context.avals_in, axes, shape[0])):
-        bind = partial(lanes_p.bind, lane=lane, axes=axes, backend=backend)
+        share = lane.derived("share", lambda: replace(lane, is_share=True)) if observer else lane
+        bind = partial(lanes_p.bind, lane=share, axes=axes, backend=backend)
         return through(lambda batch: over_devices(bind, batch, *spare))
     # The work around a loop follows the choice where it can. Only the solve itself is refused.
     is_required = backend == "native" and lane.is_loop
@@ -45,6 +57,8 @@ def _lower(
         if not lane.is_portable:
             raise UnsupportedError("the problem is spread over several devices")
         if is_required or (backend != "xla" and is_small(lane, math.prod(shape))):
+            if lane.observer:
+                return through(as_kernels(lane, shape, axes))
             return lower_native(context, operands, lane, shape, axes)
     except UnsupportedError as reason:
         if is_required:
@@ -54,6 +68,8 @@ def _lower(
             ) from None
     if lane.is_loop and shape and not is_symbolic:  # the pool needs to count its lanes
         return through(partial(drain, lane, on_cpu=on_cpu))
+    if observer and not shape:
+        return through(partial(step_by_step, lane))
     return through(lambda batch: varying(batch.map(partial(run_by_lane, lane) if shape else lane)))
 
 

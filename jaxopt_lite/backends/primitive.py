@@ -75,6 +75,8 @@ def _drop_unused(used: Sequence[bool], *more: Any) -> tuple[list[bool], JaxprEqn
     (eqn,) = (x for x in more if isinstance(x, JaxprEqn))  # later versions of JAX pass more
     if not any(used) and not eqn.effects:
         return [False] * len(eqn.invars), None
+    if observer := eqn.params["lane"].observer:
+        used = [*used[: -observer.outputs], *[True] * observer.outputs]
     lane, needed = eqn.params["lane"].pruned(tuple(used))
     return needed, eqn.replace(
         invars=list(compress(eqn.invars, needed)),

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_lite.backends.observed import is_observed
 from jaxopt_lite.backends.platform import chunk_rows
 from jaxopt_lite.tracing.fingerprint import Traced
 from jaxopt_lite.tracing.primitives import equations
@@ -97,7 +98,8 @@ def program_for(closed: Any, rows: Sequence[Any], mesh: Mesh, share: int, given:
         if is_padded or len(program.blocks) > 1 or _suits(program.capacity, share, most):
             return program
     program = _build(traced, mesh, (most if is_padded else _fitted_size(share, most),))
-    if on_cpu and most > _LEAST_BLOCK:  # elsewhere, even unused rows take time to send
+    # Off a CPU, even unused rows take time to send. A verbose solve counts whole buffers.
+    if on_cpu and most > _LEAST_BLOCK and not is_observed(closed.jaxpr):
         lowered = program.run.lower(closed.consts, 0, 0, _buffers(rows, program.capacity, mesh))
         if lowered.as_text().count("\n") <= _SHORT_PROGRAM:
             program = _build(traced, mesh, _ladder(most))

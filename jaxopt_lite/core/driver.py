@@ -46,7 +46,10 @@ def solve(
     loop = Loop(method, maxiter, bool(history), _checked_verbose(verbose))
     solver = _solver(treedef, loop, diff, chosen_backend())
     with mesh_of(leaves):
-        return restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
+        result = restricted(solver(*varying((leaves, tol))), varying_axes((leaves, tol)))
+    if loop.verbose:  # or the lines would come after what the caller prints next
+        jax.effects_barrier()
+    return result
 
 
 @lru_cache(maxsize=_CACHED_SOLVERS)
@@ -58,6 +61,8 @@ def _solver(
     @full_precision
     def solver(leaves: list[Any], tol: Array) -> Result:
         problem = treedef.unflatten(leaves)
+        if loop.verbose:
+            loop.printer(problem).tracing()
         outcome = run(problem, loop, tol, diff)
         history = outcome.history
         return problem.result_type(

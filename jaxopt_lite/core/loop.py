@@ -13,6 +13,7 @@ from jax import Array
 from jaxopt_lite.backends.lanewise import run_loop
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.problem import Problem, Solution
+from jaxopt_lite.core.verbose import Printer, Reading
 from jaxopt_lite.interface.result import History
 from jaxopt_lite.interface.status import RUNNING, Status
 from jaxopt_lite.tracing.control import bounded_loop, full_precision
@@ -134,17 +135,28 @@ class Loop:
         def flagged(run: Run) -> tuple[Array, Run]:
             return self.is_running(run), run
 
+        def finish(task: Task, run: Run) -> tuple[Outcome, Reading | None]:
+            outcome = self.outcome(task, run)
+            return outcome, _reading(run, outcome) if self.verbose else None
+
         problem, size = task.problem, self.history_size(task)
         self.check_history_size(size, 1)
         return run_loop(
             lambda task: flagged(self.begin(task)),
             lambda task, run: flagged(self.advance(task, run)),
-            self.outcome,
+            finish,
             task,
             workspace=problem.workspace * problem.dtype.itemsize,
             is_plain=problem.is_small and all(p.code.is_plain for p in programs_in(problem)),
             check_count=partial(self.check_history_size, size),
-        )
+            observer=self.printer(problem) if self.verbose else None,
+        )[0]
+
+    def printer(self, problem: Problem) -> Printer:
+        """Return what prints the progress of a solve."""
+        start = jax.eval_shape(lambda p: p.unravel(self.method.init(p).progress.x), problem)
+        variables = sum(leaf.size for leaf in jax.tree.leaves(start))
+        return Printer(self.method.name, variables, problem.dtype)
 
     def unroll(self, task: Task) -> Outcome:
         """Solve one problem in a form that reverse mode can pass through.
@@ -159,3 +171,15 @@ class Loop:
 
         run = repeat(repeat(lambda run: self.advance(task, run)))(self.begin(task))
         return self.outcome(task, run)
+
+
+def _reading(run: Run, outcome: Outcome) -> Reading:
+    progress = run.state.progress
+    return Reading(
+        value=progress.value,
+        optimality=progress.optimality,
+        nit=outcome.nit,
+        nfev=outcome.nfev,
+        status=outcome.status,
+        final_optimality=outcome.optimality,
+    )

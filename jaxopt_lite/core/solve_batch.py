@@ -1,16 +1,18 @@
 """`solve_batch`: a batch of any shape, in chunks, over all devices."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_lite.backends.observed import is_observed
 from jaxopt_lite.core.chunks import AXIS, Compiled, program_for, trace_row
 from jaxopt_lite.core.stacks import Positions, Stack, as_index, skipped_values
+from jaxopt_lite.core.verbose import CHUNK_TALLY
 from jaxopt_lite.interface.inputs import as_array, is_number_list, is_traced, require_callable
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.tracing.context import is_staging
@@ -88,13 +90,11 @@ def solve_batch(
             given = math.ceil(int(chunk_size or 0) / mesh.size)
             program = program_for(closed, rows, mesh, math.ceil(len(positions) / mesh.size), given)
             chunks = _chunks(positions, program, mesh, is_even=chunk_size is None)
-            running = chunks[0].launch(stacks, closed.consts)
-            for chunk, following in zip(chunks, [*chunks[1:], None], strict=True):
-                # The devices work on the next chunk while this one is copied out.
-                results = running
-                running = following.launch(stacks, closed.consts) if following else []
-                chunk.store(results, stacked)
-                advance(len(chunk.positions))
+            run = _counted if is_observed(closed.jaxpr) else _overlapped
+            with closing(run(chunks, stacks, closed.consts)) as solved:
+                for chunk, results in solved:
+                    chunk.store(results, stacked)
+                    advance(len(chunk.positions))
     leaves = [leaf.reshape(batch + leaf.shape[1:]) for leaf in stacked]
     return jax.tree.structure(shapes).unflatten(leaves)
 
@@ -118,6 +118,9 @@ class _Chunk(NamedTuple):
                 own = self._of(device)
                 leaf[as_index(own)] = rows[: len(own)]
 
+    def rows(self) -> list[int]:
+        return [len(self._of(device)) for device in range(self.mesh.size)]
+
     def _of(self, device: int) -> Positions:
         return self.positions[device * self.share : (device + 1) * self.share]
 
@@ -140,6 +143,27 @@ class _Chunk(NamedTuple):
         shape = (self.mesh.size * capacity, *stack.row.shape)
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         return jax.make_array_from_callback(shape, sharding, read)
+
+
+_Solved = Generator[tuple[_Chunk, list[jax.Array]], None, None]
+
+
+def _overlapped(chunks: list[_Chunk], stacks: list[Stack], consts: list[Any]) -> _Solved:
+    """Yield each chunk with its results. The devices work on the next while it is copied out."""
+    running = chunks[0].launch(stacks, consts)
+    for chunk, following in zip(chunks, [*chunks[1:], None], strict=True):
+        results, running = running, following.launch(stacks, consts) if following else []
+        yield chunk, results
+
+
+def _counted(chunks: list[_Chunk], stacks: list[Stack], consts: list[Any]) -> _Solved:
+    """Yield them one at a time, so that what a verbose solve reports is of a known chunk."""
+    with CHUNK_TALLY.counting(sum(len(chunk.positions) for chunk in chunks)):
+        for chunk in chunks:
+            CHUNK_TALLY.start_chunk(chunk.rows())
+            results = jax.block_until_ready(chunk.launch(stacks, consts))
+            jax.effects_barrier()
+            yield chunk, results
 
 
 def _chunks(positions: Positions, program: Compiled, mesh: Mesh, is_even: bool) -> list[_Chunk]:

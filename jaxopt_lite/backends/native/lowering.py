@@ -28,13 +28,19 @@ def lower_native(
     context: Any, operands: Sequence[Any], lane: Lane, shape: tuple[int, ...], axes: Axes
 ) -> Sequence[Any]:
     """Lower a batch to one call. Batches of any size share the kernel."""
+    compiled = kernel_for(lane, shape, axes)
+    return lower_call(context, operands, compiled.kernel, shape, compiled.share)
+
+
+def kernel_for(lane: Lane, shape: tuple[int, ...], axes: Axes) -> _Compiled:
+    """Return the loaded kernel, or raise `UnsupportedError`."""
     processor = target()
     compiled = lane.derived(
         (axes, bool(shape), processor), lambda: _compile(lane, axes, bool(shape), processor)
     )
     if isinstance(compiled, str):
         raise UnsupportedError(compiled)
-    return lower_call(context, operands, compiled.kernel, shape, compiled.share)
+    return compiled
 
 
 def generate(lane: Lane, axes: Axes, is_batch: bool, processor: Processor) -> tuple[str, int]:

@@ -11,6 +11,7 @@ from jaxopt_lite.backends.batch import Batch
 from jaxopt_lite.backends.kernel.graph import (
     INDEX,
     Node,
+    UnsupportedError,
     apply,
     constant,
     convert,
@@ -52,6 +53,8 @@ def _call_high_level(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
 def _inner_solve(eqn: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     """A solve within a function is one more loop of its kernel."""
     lane, shape, axes = (eqn.params[key] for key in ("lane", "shape", "axes"))
+    if lane.observer:
+        raise UnsupportedError("a solve within its function has `verbose=True`")
     trace = jax.make_jaxpr(full_precision(lambda *x: Batch(shape, axes, list(x)).map(lane)))
     with eqn.ctx.manager, jax.enable_x64(_needs_x64(eqn)):
         return run(trace(*(atom.aval for atom in eqn.invars)), operands)

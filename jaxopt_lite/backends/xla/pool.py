@@ -16,10 +16,11 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxopt_lite.backends.batch import Batch, rows_at, zeros
 from jaxopt_lite.backends.lane import Lane
+from jaxopt_lite.backends.observed import batch_loop
 from jaxopt_lite.backends.platform import lane_count
 from jaxopt_lite.backends.xla.lanes_last import vmap_last
 from jaxopt_lite.backends.xla.result_buffer import ResultBuffer
-from jaxopt_lite.tracing.control import select, while_loop
+from jaxopt_lite.tracing.control import select
 from jaxopt_lite.tracing.draws import run_by_lane
 
 
@@ -70,7 +71,7 @@ def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
         fresh=jnp.ones(lanes, bool),
         results=ResultBuffer.blank(entry, total + lanes),
     )
-    results = while_loop(lambda pool: pool.results.written < total, turn, pool).results
+    results = batch_loop(lane.observer, total, lambda p: p.results.written, turn, pool).results
     position = jnp.arange(total, dtype=jnp.int32)
     order = position.at[results.read(entry, position)[0]].set(position, unique_indices=True)
     return batch.unflattened(results.read(entry, order)[1])

@@ -1,0 +1,115 @@
+"""Loops that tell an `Observer` how far they are.
+
+A kernel cannot call the host. So a single problem runs as a kernel for each step, and a batch as a
+kernel for each piece, with the reports in between.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from jaxopt_lite.backends.batch import Axes, Batch, zeros
+from jaxopt_lite.backends.lane import Lane, Observer
+from jaxopt_lite.backends.native.lowering import kernel_for
+from jaxopt_lite.backends.primitive import lanes_p
+from jaxopt_lite.tracing.control import while_loop
+from jaxopt_lite.tracing.primitives import equations
+
+T = TypeVar("T")
+
+_MOST_PIECES = 64
+_LEAST_PIECE = 256  # problems: enough to fill the vectors of 16 threads
+# A call of the host can cost more than a turn of the loop. So there are 2**4 calls for each
+# doubling of the turns, and the wait for the next is at most a sixteenth of the time so far.
+_REPORT_BITS = 4
+
+
+def is_observed(jaxpr: Any) -> bool:
+    """Say whether a program holds a loop with an observer."""
+    return any(eqn.params["lane"].observer for eqn in equations(jaxpr) if eqn.primitive is lanes_p)
+
+
+def batch_loop(
+    observer: Observer | None,
+    total: int,
+    finished: Callable[[T], Array],
+    turn: Callable[[T], T],
+    init: T,
+) -> T:
+    """Repeat `turn` until `total` problems have `finished`, and now and then say how many have."""
+    if observer is None:
+        return while_loop(lambda carry: finished(carry) < total, turn, init)
+
+    def reporting(counted: tuple[Array, T]) -> tuple[Array, T]:
+        turns, carry = counted
+        spacing = 1 << jnp.maximum(31 - _REPORT_BITS - lax.clz(turns), 0)
+        report = partial(observer.counted, turns, finished(carry), total)
+        lax.cond(turns % spacing == 0, report, lambda: None)
+        return turns + 1, turn(carry)
+
+    start = jnp.zeros((), jnp.int32), init
+    return while_loop(lambda counted: finished(counted[1]) < total, reporting, start)[1]
+
+
+def step_by_step(lane: Lane, batch: Batch, apply: Callable[..., Any] | None = None) -> list[Array]:
+    """Run one problem, and report each step. `apply(function, *args)` runs a part of the lane."""
+    observer, operands = lane.observer, batch.leaves
+    assert observer is not None
+    apply = apply or (lambda function, *args: function(*args))
+    begin, step, finish = (partial(apply, function, *operands) for function in _parts(lane))
+
+    def reading(state: list[Array]) -> list[Array]:
+        return jaxpr_as_fun(lane.finish)(*operands, *state)[-observer.outputs :]
+
+    def reporting(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        is_first, (_, *state) = carry
+        following = list(step(*state))
+        observer.stepped(is_first, reading(state), reading(following[1:]))
+        return jnp.zeros((), bool), following
+
+    start = jnp.ones((), bool), list(begin())
+    _, (_, *state) = while_loop(lambda carry: carry[1][0], reporting, start)
+    return finish(*state)
+
+
+def as_kernels(lane: Lane, shape: tuple[int, ...], axes: Axes) -> Callable[[Batch], list[Array]]:
+    """Return what runs a batch natively between its reports, or raise `UnsupportedError`."""
+    if not shape:
+        for part in _parts(lane):
+            kernel_for(part, (), ((),) * len(part.inputs))
+        return partial(step_by_step, lane, apply=lambda part, *args: _kernel(part, (), None, args))
+    silent = lane.derived("silent", lambda: replace(lane, observer=None))
+    flat = tuple((any(mapped),) for mapped in axes)
+    kernel_for(silent, shape, flat)
+    return partial(_piece_by_piece, lane.observer, silent, flat)
+
+
+def _parts(lane: Lane) -> list[Lane]:
+    return lane.derived("parts", lambda: [Lane(function) for function in lane.jaxprs])
+
+
+def _piece_by_piece(observer: Observer | None, lane: Lane, axes: Axes, batch: Batch) -> list[Array]:
+    total = batch.size
+    size = math.ceil(total / min(max(total // _LEAST_PIECE, 1), _MOST_PIECES))
+
+    def solve_piece(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        first = jnp.minimum(carry[0], total - size)  # one that would overhang starts earlier
+        piece = _kernel(lane, (size,), axes, batch.with_shared(batch.window(first, size)))
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return first + size, jax.tree.map(write, carry[1], list(piece))
+
+    start = jnp.zeros((), jnp.int32), zeros([variable.aval for variable in lane.outputs], total)
+    _, results = batch_loop(observer, total, lambda carry: carry[0], solve_piece, start)
+    return batch.unflattened(results)
+
+
+def _kernel(lane: Lane, shape: tuple[int, ...], axes: Axes | None, operands: Any) -> Any:
+    axes = axes or ((),) * len(operands)
+    return lanes_p.bind(*operands, lane=lane, shape=shape, axes=axes, backend="native")
