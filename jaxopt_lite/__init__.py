@@ -68,7 +68,7 @@ from jaxopt_lite.minimization.smooth.sgd import SGD
 from jaxopt_lite.minimization.smooth.sr1 import SR1
 from jaxopt_lite.minimization.smooth.trust_newton import TrustCauchy, TrustDogleg, TrustExact
 from jaxopt_lite.minimization.smooth.trust_steihaug import TrustSteihaug
-from jaxopt_lite.optimal_control.shooting import control
+from jaxopt_lite.optimal_control.control import control
 from jaxopt_lite.pickles import register_old_modules
 from jaxopt_lite.roots.brent import BrentRoot
 from jaxopt_lite.roots.broyden import Broyden

@@ -25,12 +25,12 @@ MAX_ATTEMPTS = 60
 _SHORT, _FIRST_DAMPING, _DAMPING_GROWTH, _MAX_DAMPING = 0.2, 1e-3, 10.0, 1e3
 
 # A variable without curvature is given this fraction of the metric's, to set the rows' scale.
-_LEAST_CURVATURE = 1e-2
+LEAST_CURVATURE = 1e-2
 
 
 def curvatures(hessian: Array, metric: Array) -> Array:
     """Return a positive size for each variable's curvature, by one pass of Ruiz's scaling."""
-    root = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + _LEAST_CURVATURE * metric)
+    root = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + LEAST_CURVATURE * metric)
     return root * jnp.maximum(root, jnp.max(jnp.abs(hessian) / root[None, :], axis=1))
 
 

@@ -17,6 +17,7 @@ from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.request import Request, split_output, trace_constraint
 from jaxopt_lite.minimization.results import MinimizeResult
 from jaxopt_lite.minimization.smooth.transformation import Transformation, is_transformation
+from jaxopt_lite.minimization.stages import stages_of
 from jaxopt_lite.tracing.program import trace
 
 # A Hessian costs a gradient for each variable, in time and in memory. Past these sizes, that
@@ -80,6 +81,7 @@ def minimize(
         aux=trace("fun", lambda x: evaluate(x, *extra)[1], start) if has_aux else None,
         eq=trace_constraint("eq", eq, extra, layout, start),
         leq=trace_constraint("leq", leq, extra, layout, start),
+        stages=stages_of((fun, eq, leq), layout, start.dtype),
         x0=start,
         box=make_box(lower, upper, layout, start.dtype),
         layout=layout,

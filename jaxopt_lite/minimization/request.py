@@ -14,6 +14,7 @@ from jaxopt_lite.interface.bounds import Box, or_endless
 from jaxopt_lite.interface.inputs import is_number_list, require_callable
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.minimization.stages import Stages
 from jaxopt_lite.tracing.control import all_finite
 from jaxopt_lite.tracing.program import Program, trace
 
@@ -30,6 +31,7 @@ class Request:
         aux: Returns the user's auxiliary output; `None` without `has_aux`.
         eq: Returns the user's pytree, each leaf in the solve's dtype. It may have no entries.
         leq: Likewise.
+        stages: The same three functions stage by stage, if they are known to have that form.
         x0: The start, inside the box or not.
         box: The bounds; `None` if they are known to bound nothing.
         layout: The structure of the user's variables.
@@ -40,6 +42,7 @@ class Request:
     aux: Program | None = None
     eq: Program | None = None
     leq: Program | None = None
+    stages: Stages | None = None
     x0: Array
     box: Box | None
     layout: Layout = field(metadata={"static": True})

@@ -1,5 +1,6 @@
-"""`control`: optimal control of an ODE as a constrained minimization, by direct shooting."""
+"""The objective and the constraints of direct shooting, as a whole and stage by stage."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,42 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_lite.interface.bounds import filled
-from jaxopt_lite.interface.inputs import (
-    as_array,
-    namespace,
-    refuse_where,
-    require_callable,
-    require_choice,
-    require_finite,
-    solve_dtype,
-)
 from jaxopt_lite.interface.layout import Layout
-from jaxopt_lite.interface.settings import require_count
-from jaxopt_lite.minimization.minimize import minimize
-from jaxopt_lite.minimization.results import MinimizeResult
+from jaxopt_lite.linalg.stagewise import Blocks, Sizes
+from jaxopt_lite.minimization.stages import InStages, Stages
+from jaxopt_lite.optimal_control.dynamics import Continuous, Discrete
 from jaxopt_lite.tracing.control import scan
 from jaxopt_lite.tracing.program import trace
 
-Field = Callable[[Array, Array], Array]
-
-# A free final time stays above this fraction of its guess: at 0 no control has any effect.
-_SHORTEST = 1e-3
-
-
-def _euler(field: Field, t: Array, x: Array, h: Array) -> Array:
-    return x + h * field(t, x)
-
-
-def _rk4(field: Field, t: Array, x: Array, h: Array) -> Array:
-    k1 = field(t, x)
-    k2 = field(t + h / 2, x + h / 2 * k1)
-    k3 = field(t + h / 2, x + h / 2 * k2)
-    k4 = field(t + h, x + h * k3)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-
-
-_INTEGRATORS = {"euler": _euler, "rk4": _rk4}
+Variables = dict[str, Any]
 
 
 class Trajectory(NamedTuple):
@@ -56,218 +29,125 @@ class Trajectory(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ControlProblem:
-    """The arguments for `minimize`. `solve` passes them on.
+class Shooting(InStages):
+    """A control problem in the variables of `layout`: multiple shooting if they include states."""
 
-    The variables are a dict: `"controls"`; `"time"` if the final time is free; and for multiple
-    shooting `"states"`, at the end of each interval. `eq` returns a dict too, with `"continuity"`
-    for multiple shooting and `"terminal"` if that was given.
+    plant: Continuous | Discrete
+    state0: Any
+    final_time: Any
+    terminal_cost: Callable[..., Any] | None
+    terminal: Callable[..., Any] | None
+    path: Callable[..., Any] | None
+    layout: Layout
 
-    Attributes:
-        trajectory: Returns the `Trajectory` of such variables.
-    """
+    @property
+    def shapes(self) -> dict[str, Any]:
+        """The shape of each variable."""
+        return self.layout.treedef.unflatten(self.layout.shapes)
 
-    fun: Callable[[Any], Array]
-    x0: dict[str, Any]
-    lower: dict[str, Any]
-    upper: dict[str, Any]
-    eq: Callable[[Any], Any] | None
-    leq: Callable[[Any], Any] | None
-    trajectory: Callable[[Any], Trajectory]
+    @property
+    def functions(self) -> tuple[Any, Any, Any]:
+        """`fun`, `eq` and `leq` for `minimize`."""
+        has_equalities = "states" in self.shapes or self.terminal is not None
+        return self.fun, self.eq if has_equalities else None, self.path and self.leq
 
-    def solve(self, **options: Any) -> MinimizeResult:
-        """Call `minimize`. `options` are its further arguments, or a better `x0`."""
-        names = ("fun", "x0", "lower", "upper", "eq", "leq")
-        return minimize(**{name: getattr(self, name) for name in names} | options)
+    def trajectory(self, variables: Variables) -> Trajectory:
+        """Return the trajectory of such variables."""
+        return self._shoot(variables)[0]
 
+    def fun(self, variables: Variables) -> Array:
+        """Return the cost."""
+        (times, states, _), _, cost = self._shoot(variables)
+        return cost + self._final_cost(times[-1], states[-1], variables.get("time"))
 
-def control(
-    dynamics: Callable[[Array, Array, Array], Any],
-    state0: Any,
-    controls: Any,
-    final_time: Any,
-    *,
-    running_cost: Callable[[Array, Array, Array], Any] | None = None,
-    terminal_cost: Callable[[Array, Array], Any] | None = None,
-    terminal: Callable[[Array, Array], Any] | None = None,
-    path: Callable[[Array, Array, Array], Any] | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    free_time: bool = False,
-    shooting: str = "multiple",
-    integrator: str = "rk4",
-    substeps: int = 1,
-) -> ControlProblem:
-    """Discretise the choice of a control `u(t)` for `x' = dynamics(t, x, u)`, from time 0.
+    def eq(self, variables: Variables) -> dict[str, Any]:
+        """Return the gaps between the intervals, and the terminal rows."""
+        (times, states, _), ends, _ = self._shoot(variables)
+        rows = {"continuity": ends - states[1:]} if "states" in variables else {}
+        if self.terminal is not None:
+            rows["terminal"] = self.terminal(times[-1], states[-1])
+        return rows
 
-    The control is constant on each of `len(controls)` equal intervals.
+    def leq(self, variables: Variables) -> Any:
+        """Return the path's rows at the end of each interval."""
+        times, states, u = self.trajectory(variables)
+        return self.path and jax.vmap(self.path)(times[1:], states[1:], u)
 
-    Args:
-        dynamics: Returns the derivative of the state.
-        state0: The state at time 0: a number or an array.
-        controls: A first guess, with a row for each interval.
-        final_time: The end of the last interval, or a guess of it with `free_time`.
-        running_cost: `running_cost(t, x, u)` is integrated over time.
-        terminal_cost: `terminal_cost(t, x)` is added at the end. With neither cost, the final time
-            is minimised.
-        terminal: `terminal(t, x)` must be zero at the end.
-        path: `path(t, x, u)` must be zero or less at the end of each interval.
-        lower: A bound on the controls, which is broadcast to their shape.
-        upper: Likewise.
-        free_time: Whether the final time is a variable.
-        shooting: "multiple" makes the states variables too, which suits unstable or long
-            horizons. "single" integrates from the start, for a smaller problem.
-        integrator: "rk4" or "euler".
-        substeps: The integrator's steps in each interval.
-
-    Examples:
-        The least time to move a unit mass by 1 with a force of at most 1:
-
-        >>> import jax.numpy as jnp, jaxopt_lite as jl
-        >>> problem = jl.control(
-        ...     lambda t, x, u: jnp.stack([x[1], u]), [0.0, 0.0], jnp.zeros(4), 3.0,
-        ...     terminal=lambda t, x: x - jnp.array([1.0, 0.0]), lower=-1, upper=1, free_time=True,
-        ... )
-        >>> print(f"{problem.solve().x['time']:.3f}")
-        2.000
-
-    References:
-        H. G. Bock and K. J. Plitt, A multiple shooting algorithm for direct solution of optimal
-        control problems, 1984.
-    """
-    require_callable("dynamics", dynamics)
-    require_choice("shooting", shooting, ("single", "multiple"))
-    require_choice("integrator", integrator, _INTEGRATORS)
-    require_count("substeps", substeps)
-    least_time = running_cost is None and terminal_cost is None
-    if least_time and not free_time:
-        raise ValueError(
-            "There is nothing to minimise: give `running_cost` or `terminal_cost`, or "
-            "`free_time=True` for the least time."
-        )
-    state0, controls, final_time = _checked_arrays(state0, controls, final_time)
-    along, at_end = (final_time, state0, controls[0]), (final_time, state0)
-    _check_functions(along, dynamics=dynamics, running_cost=running_cost, path=path)
-    _check_functions(at_end, terminal_cost=terminal_cost, terminal=terminal)
-    ode = _Ode(dynamics, running_cost, _INTEGRATORS[integrator], substeps)
-    count, multiple = len(controls), shooting == "multiple"
-
-    def shoot(variables: dict[str, Any]) -> tuple[Trajectory, Array, Array]:
+    def _shoot(self, variables: Variables) -> tuple[Trajectory, Array, Array]:
         """Return the trajectory, the states that the intervals end in, and the running cost."""
-        u, h = variables["controls"], variables.get("time", final_time) / count
-        times = h * jnp.arange(count + 1, dtype=u.dtype)
-        if multiple:
+        u = variables["controls"]
+        final_time = jnp.asarray(variables.get("time", self.final_time), u.dtype)
+        state0, k = jnp.asarray(self.state0, u.dtype), jnp.arange(len(u) + 1, dtype=jnp.int32)
+        if "states" in variables:
             states = jnp.concatenate([state0[None], variables["states"]])
-            ends, costs = jax.vmap(ode.advance, (0, 0, 0, None))(times[:-1], states[:-1], u, h)
+            advance = jax.vmap(self.plant.advance, (0, None, 0, 0))
+            costs, ends = advance(k[:-1], final_time, states[:-1], u)
         else:
 
             def interval(x: Array, now: tuple[Array, Array]) -> tuple[Array, Any]:
-                end, cost = ode.advance(now[0], x, now[1], h)
-                return end, (end, cost)
+                cost, end = self.plant.advance(now[0], final_time, x, now[1])
+                return end, (cost, end)
 
-            ends, costs = scan(interval, jnp.asarray(state0), (times[:-1], u))[1]
+            costs, ends = scan(interval, state0, (k[:-1], u))[1]
             states = jnp.concatenate([state0[None], ends])
-        return Trajectory(times, states, u), ends, jnp.sum(costs)
+        return Trajectory(self.plant.time(k, final_time), states, u), ends, jnp.sum(costs)
 
-    def fun(variables: dict[str, Any]) -> Array:
-        if least_time:
-            return variables["time"]
-        (times, states, _), _, cost = shoot(variables)
-        return cost if terminal_cost is None else cost + terminal_cost(times[-1], states[-1])
+    def _final_cost(self, t: Array, x: Array, final_time: Any) -> Array:
+        if self.terminal_cost is not None:
+            return jnp.asarray(self.terminal_cost(t, x)).reshape(()).astype(x.dtype)
+        return final_time if self.plant.running_cost is None else jnp.zeros((), x.dtype)
 
-    def eq(variables: dict[str, Any]) -> dict[str, Any]:
-        (times, states, _), ends, _ = shoot(variables)
-        rows = {"continuity": ends - states[1:]} if multiple else {}
-        return rows if terminal is None else rows | {"terminal": terminal(times[-1], states[-1])}
+    def stages(self, functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
+        """Trace the functions of one stage."""
+        shapes = self.shapes
+        if functions != self.functions or layout != self.layout or "states" not in shapes:
+            return None
+        (count, *state), (_, *control) = shapes["states"], shapes["controls"]
+        n, m = math.prod(state), math.prod(state) + ("time" in shapes)
+        widths: list[int] = []
 
-    def leq(variables: dict[str, Any]) -> Any:
-        times, states, u = shoot(variables)[0]
-        return path and jax.vmap(path)(times[1:], states[1:], u)
+        def parts(local: Array) -> tuple[Array, Array]:
+            final_time = local[n] if m > n else jnp.asarray(self.final_time, dtype)
+            return final_time, local[:n].reshape(state)
 
-    x0 = {"controls": controls}
-    lowers, uppers = (
-        {"controls": _spread(name, bound, controls)}
-        for name, bound in (("lower", lower), ("upper", upper))
-    )
-    if multiple:
-        x0["states"] = namespace(state0).broadcast_to(state0, (count, *state0.shape))
-    if free_time:
-        x0["time"] = final_time
-        lowers["time"] = _SHORTEST * final_time
-    equalities = eq if multiple or terminal is not None else None
-    return ControlProblem(
-        fun, x0, lowers, uppers, equalities, path and leq, lambda variables: shoot(variables)[0]
-    )
+        def interval(k: Array, local: Array) -> tuple[Array, Array]:
+            final_time, x = parts(local)
+            # As a constant, the first state may lie where the dynamics have no derivative.
+            x = jnp.where(k == 0, jnp.asarray(self.state0, dtype), x)
+            cost, end = self.plant.advance(k, final_time, x, local[m:].reshape(control))
+            return cost, end.ravel()
 
+        def path(k: Array, local: Array) -> tuple[Array, Array]:
+            (final_time, x), u = parts(local), local[m:].reshape(control)
+            groups = _groups(self.path and self.path(self.plant.time(k + 1, final_time), x, u))
+            widths[:] = [group.size for group in groups]
+            rows = jnp.concatenate([local[:0], *groups], dtype=dtype)
+            return jnp.zeros((), dtype), jnp.where(rows == -jnp.inf, -1, rows)
 
-class _Ode(NamedTuple):
-    """The dynamics, with the running cost as one more state."""
+        def terminal(k: Array, local: Array) -> tuple[Array, Array]:
+            final_time, x = parts(local)
+            t = self.plant.time(k, final_time)
+            groups = _groups(self.terminal and self.terminal(t, x))
+            rows = jnp.concatenate([local[:0], *groups], dtype=dtype)
+            return self._final_cost(t, x, final_time), rows
 
-    dynamics: Callable[..., Any]
-    running_cost: Callable[..., Any] | None
-    integrator: Callable[..., Array]
-    substeps: int
-
-    def advance(self, start: Array, state: Array, u: Array, span: Array) -> tuple[Array, Array]:
-        """Return the state after one interval, and the cost on the way."""
-
-        def field(t: Array, joined: Array) -> Array:
-            x = joined[1:].reshape(state.shape)
-            rate = jnp.asarray(self.dynamics(t, x, u))
-            if rate.shape != x.shape:
-                raise ValueError(f"`dynamics` returns shape {rate.shape} for `state0`'s {x.shape}.")
-            cost = jnp.asarray(0 if self.running_cost is None else self.running_cost(t, x, u))
-            return jnp.concatenate([cost.ravel(), rate.ravel()]).astype(x.dtype)
-
-        def substep(joined: Array, k: Any) -> tuple[Array, None]:
-            h = span / self.substeps
-            return self.integrator(field, start + k * h, joined, h), None
-
-        joined = jnp.pad(state.ravel(), (1, 0))
-        if self.substeps == 1:
-            joined = substep(joined, 0)[0]
-        else:
-            joined = scan(substep, joined, jnp.arange(self.substeps, dtype=state.dtype))[0]
-        return joined[1:].reshape(state.shape), joined[0]
+        k, local = np.int32(0), np.zeros(m + math.prod(control), dtype)
+        programs = Blocks(
+            trace("dynamics", interval, k, local),
+            trace("path", path, k, local),
+            trace("terminal", terminal, k, local[:m]),
+        )
+        sizes = Sizes(
+            stages=count,
+            states=n,
+            controls=math.prod(control),
+            parameters=m - n,
+            terminal=programs.terminal.output[1].size,
+            path=tuple(widths),
+        )
+        return Stages(programs, sizes)
 
 
-def _check_functions(args: tuple[Any, ...], **functions: Any) -> None:
-    """Try the user's functions here, where an error can name them, and not inside `minimize`."""
-    for name, function in functions.items():
-        if function is None:
-            continue
-        require_callable(name, function)
-        try:
-            output = trace(name, function, *args).output
-        except TypeError as error:
-            error.add_note(f"It is called as `{name}({', '.join('txu'[: len(args)])})`.")
-            raise
-        if name.endswith("cost") and (size := Layout.of(output).size) != 1:
-            raise ValueError(f"`{name}` must return one number, not {size}: sum them.")
-
-
-def _checked_arrays(state0: Any, controls: Any, final_time: Any) -> list[Any]:
-    dtype = solve_dtype("controls", controls, state0)
-    given = {"state0": state0, "controls": controls, "final_time": final_time}
-    arrays = {name: as_array(name, value).astype(dtype) for name, value in given.items()}
-    for name, array in arrays.items():
-        require_finite(name, array)
-    if arrays["controls"].ndim == 0 or arrays["controls"].size == 0:
-        raise ValueError("`controls` needs a row for each interval, such as `jnp.zeros(50)`.")
-    if arrays["final_time"].shape != ():
-        raise ValueError("`final_time` must be one number; with `free_time=True` it is a guess.")
-    refuse_where(arrays["final_time"] <= 0, "`final_time` must be positive.")
-    return list(arrays.values())
-
-
-def _spread(name: str, bound: Any, controls: Any) -> Any:
-    if bound is None:
-        return None
-    bound = as_array(name, filled(bound, -np.inf if name == "lower" else np.inf))
-    try:
-        return namespace(bound).broadcast_to(bound, controls.shape)
-    except ValueError as error:
-        raise ValueError(
-            f"`{name}` has shape {np.shape(bound)}, which does not broadcast to that of "
-            f"`controls`, {controls.shape}."
-        ) from error
+def _groups(rows: Any) -> list[Array]:
+    """Return the leaves of a pytree of rows as vectors, but for empty ones."""
+    return [jnp.ravel(leaf) for leaf in jax.tree.leaves(rows) if jnp.size(leaf)]

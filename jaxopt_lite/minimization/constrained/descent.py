@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.linalg import riccati
 from jaxopt_lite.linalg.cholesky import inverse_factor, product, restricted
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.probing import evened, row_norms
@@ -166,7 +167,7 @@ def primal_dual_step(
     top, bottom = -iterate.live_slope(base), (base - y) * jnp.where(stiff, softness, 0)
     steady = lax.stop_gradient((top, bottom))
 
-    def factor(free: Array) -> SaddlePoint:
+    def factor(free: Array) -> SaddlePoint | riccati.Riccati:
         least, last = search.damping, search.shifts.earlier
         return newton_system(iterate, bound_curvature, softness, free, metric, least, last)
 
@@ -204,8 +205,16 @@ def newton_system(
     metric: Array,
     least: Array,
     last: Array,
-) -> SaddlePoint:
-    """Factor `[H + diagonal, J'; J, -softness]` in the free variables. The others stay put."""
+    rigid: bool = False,
+) -> SaddlePoint | riccati.Riccati:
+    """Factor `[H + diagonal, J'; J, -softness]` in the free variables. The others stay put.
+
+    `rigid` says that no equality has any softness.
+    """
+    if iterate.problem.stages is not None:
+        point = iterate.point
+        system = riccati.System(point.hessian, point.jacobian, diagonal, softness, free)
+        return riccati.factorize(system, metric, least, last, rigid)
     hessian = restricted(iterate.point.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
     jacobian = jnp.where(free[None, :], iterate.point.jacobian, 0)
     return factorize(hessian, jacobian, softness, metric, least, last)

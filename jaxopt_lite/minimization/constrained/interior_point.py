@@ -90,6 +90,11 @@ class NonlinearInteriorPoint(ConstrainedMethod):
     def __post_init__(self) -> None:
         require_positive(barrier=self.barrier)
 
+    @property
+    def takes_stages(self) -> bool:
+        """Newton's system is then solved by Riccati's recursion."""
+        return True
+
     def accept(self, problem: Constrained, control: Search, trial: Trial) -> tuple[Array, Search]:
         """Ask the filter. Failing that, correct a full step once, and then halve it. A-5 to A-7."""
         step, unit = _compare(control, trial.change), trial.change.origin.scaling.objective

@@ -73,12 +73,19 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
         """Whether to restart, or to restore feasibility, when the method is stuck."""
         return True
 
+    @property
+    def takes_stages(self) -> bool:
+        """Whether its linear algebra can follow the stages of a control problem."""
+        return False
+
     def dense_size(self, request: Request) -> int:
         """Return the order of the largest matrix that a step factors."""
         return request.size
 
     def fits(self, request: Request) -> bool:
         """Say whether the matrices may be formed."""
+        if self.takes_stages and request.stages is not None:
+            return True
         entries = request.size * (count(request.eq) + count(request.leq))
         return self.dense_size(request) <= MAX_VARIABLES and entries <= _MAX_JACOBIAN
 
@@ -93,7 +100,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
                 f"{MAX_VARIABLES:,} and {_MAX_JACOBIAN:,} entries of the Jacobian. Use "
                 "`method='augmented-lagrangian'`, which goes matrix-free."
             )
-        return Constrained(request=request)
+        return Constrained(request=request, stages=request.stages if self.takes_stages else None)
 
     def limits(self, nit: Array) -> Limits:
         """Leave stalls to `Recovery`: no measure falls at every iteration."""

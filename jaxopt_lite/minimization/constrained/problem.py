@@ -20,6 +20,7 @@ from jaxopt_lite.linalg.linearized import solve_dense, solve_matrix
 from jaxopt_lite.linalg.minres import solve_indefinite
 from jaxopt_lite.minimization.request import Request
 from jaxopt_lite.minimization.results import MinimizeResult
+from jaxopt_lite.minimization.stages import Stages
 from jaxopt_lite.tracing.program import Code, Program, programs_in
 
 # Past this many variables and multipliers, the implicit rule forms no matrix.
@@ -41,6 +42,7 @@ class Constrained(Problem):
 
     Attributes:
         request: The functions, the start and the box.
+        stages: The request's, if the matrices are to be held stage by stage.
         guess: The multipliers of the rows to start from, if any.
         matrix_free: Whether to work by products with the Jacobian and the Hessian alone.
         second_order: Whether the method uses the Hessian.
@@ -49,6 +51,7 @@ class Constrained(Problem):
     result_type: ClassVar[type[Result]] = MinimizeResult
 
     request: Request
+    stages: Stages | None = None
     guess: Array | None = None
     matrix_free: bool = field(default=False, metadata={"static": True})
     second_order: bool = field(default=True, metadata={"static": True})
@@ -82,12 +85,15 @@ class Constrained(Problem):
     def workspace(self) -> int:
         """The size of the factors of Newton's system, or of the vectors in their place."""
         size = self.request.size + self.rows
+        if self.stages is not None:
+            return 3 * size * (self.stages.sizes.carried + self.stages.sizes.controls)
         return 16 * size if self.matrix_free else 3 * size * self.request.size
 
     @property
     def is_small(self) -> bool:
         """Whether the factorizations are written out, and the functions are plain arithmetic."""
-        few = max(self.request.size, self.rows) <= SMALL and not self.matrix_free
+        few = max(self.request.size, self.rows) <= SMALL
+        few &= not self.matrix_free and self.stages is None
         light = self.request.size * self.request.largest_array <= SMALL_WORKSPACE
         return few and light and all(code.is_plain for code in self._codes)
 

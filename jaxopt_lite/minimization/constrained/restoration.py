@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import signed
-from jaxopt_lite.minimization.constrained.descent import Search, descend, primal_step
+from jaxopt_lite.minimization.constrained.descent import Search, descend, primal_dual_step, primal_step
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.point import Point
 from jaxopt_lite.minimization.constrained.problem import Constrained
@@ -79,9 +79,8 @@ class Restoration(NamedTuple):
         stiffness = jnp.where(problem.equal | (excess > 0), self.weights**2, 0)
         metric = jnp.sum(point.y * excess) / unit / unit + jnp.finfo(unit.dtype).tiny ** 0.5
         y = self.multipliers(problem, iterate.live.constraints)
-        search, x, _ = descend(
-            iterate, self.search.after(accepted), y, stiffness, metric, primal_step
-        )
+        step = primal_step if problem.stages is None else primal_dual_step
+        search, x, _ = descend(iterate, self.search.after(accepted), y, stiffness, metric, step)
 
         flat = jnp.abs(search.predicted) <= self._noise(iterate)
         gained = accepted & (jnp.abs(self.search.predicted) > _CLEAR_GAIN * self._noise(iterate))

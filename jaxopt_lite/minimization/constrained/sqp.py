@@ -68,6 +68,11 @@ class SQP(MeritSearch):
         require_choice("hessian", self.hessian, ("exact", "bfgs"))
         require_choice("merit", self.merit, ("l1", "augmented-lagrangian"))
 
+    @property
+    def takes_stages(self) -> bool:
+        """A BFGS matrix is dense."""
+        return self.hessian == "exact"
+
     def formulate(self, request: Request) -> Constrained:
         """Add the warm start to the problem."""
         guess = None if self.multipliers is None else flat_multipliers(request, self.multipliers)

@@ -1,0 +1,67 @@
+"""Iterative refinement with the factors of a nearby symmetric matrix, sped up by conjugacy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.tracing.control import select, while_loop
+
+
+class _Refinement(NamedTuple):
+    """`error` is `sum |r z|`, for the residual `r` and its correction `z`. It has no units."""
+
+    count: Array
+    x: Any
+    residual: Any
+    direction: Any
+    product: Array  # `r'z`, or 0 to start the conjugate directions anew
+    best: Any
+    error: Array
+    target: Array
+
+
+def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, passes: int) -> Any:
+    """Solve `times(x) = rhs` by at most so many calls of an approximate `solve`.
+
+    If that regularises a saddle-point matrix, its first pass leaves a residual in the regularised
+    rows alone. There the matrix is definite, and conjugate gradients apply, with steps of length 1
+    or more. Any other length stems from rounding, and gives way to a plain correction.
+    """
+    dtype = jax.tree.leaves(rhs)[0].dtype
+
+    def improve(old: _Refinement) -> _Refinement:
+        z, first = solve(old.residual), old.count == 0
+        terms = jax.tree.leaves(jax.tree.map(jnp.multiply, old.residual, z))
+        product, error = sum(map(jnp.sum, terms)), sum(jnp.sum(jnp.abs(t)) for t in terms)
+        direction = _plus(z, safe_divide(product, old.product), old.direction)
+        image = times(direction)
+        curvature = sum(map(jnp.sum, jax.tree.leaves(jax.tree.map(jnp.multiply, direction, image))))
+        length = safe_divide(product, curvature)
+        conjugate = ~first & (length >= 1)
+        length = jnp.where(conjugate, length, 1)
+        better = (old.count < 2) | (error < old.error)
+        return _Refinement(
+            count=old.count + 1,
+            x=_plus(old.x, length, direction),
+            residual=_plus(old.residual, -length, image),
+            direction=direction,
+            product=jnp.where(conjugate, product, 0),
+            best=select(better, _plus(old.x, 1, z), old.best),
+            error=jnp.where(better, error, old.error),
+            target=jnp.where(first, jnp.finfo(dtype).eps * error, old.target),
+        )
+
+    def is_running(state: _Refinement) -> Array:
+        return (state.count < passes) & (state.error > state.target)
+
+    zeros, zero = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), dtype)
+    start = _Refinement(jnp.zeros((), jnp.int32), zeros, rhs, zeros, zero, zeros, zero + 1, zero)
+    return while_loop(is_running, improve, start).best
+
+
+def _plus(a: Any, factor: Array | float, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: a + factor * b, a, b)

@@ -1,0 +1,254 @@
+"""Newton's system `[H J'; J -D]` of a problem in stages, by Riccati's recursion.
+
+Going backward, each stage eliminates its next state by the dynamics and then its control, which
+leaves the cost-to-go `s'P s / 2` of `s = (x, p)`. The inertia is right exactly if every pivot is
+positive (Rao, Wright and Rawlings, J. Optim. Theory Appl. 99, 1998). Time and memory are linear in
+the number of stages.
+
+Path and terminal rows enter `P` with their stiffness `1 / D`. That is limited, lest it drown the
+rest of `P`, and iterative refinement makes up the difference.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.linalg.cholesky import inverse_factor, product, restricted
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.refinement import refine
+from jaxopt_lite.linalg.saddle_point import LEAST_CURVATURE, MAX_ATTEMPTS, next_shift
+from jaxopt_lite.linalg.stagewise import Hessian, Jacobian
+from jaxopt_lite.tracing.control import scan, while_loop
+from jaxopt_lite.tracing.manual_axes import varying
+
+# A row's stiffness is at most `eps**-_STIFFEST` times the curvature, so `P` keeps the other digits.
+_STIFFEST = 0.75
+_PASSES = 6
+
+
+class System(NamedTuple):
+    """The matrix `[H + diag(diagonal), J'; J, -diag(softness)]` in the `free` variables.
+
+    A softness is 0 for an equality, and infinite for a row to ignore.
+    """
+
+    hessian: Hessian
+    jacobian: Jacobian
+    diagonal: Array
+    softness: Array
+    free: Array
+
+    def times(self, v: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Multiply a vector that is 0 in the held variables and the ignored rows."""
+        (x, y), used = v, jnp.isfinite(self.softness)
+        top = self.hessian.times(x) + self.diagonal * x + self.jacobian.transposed_times(y)
+        bottom = self.jacobian.times(x) - jnp.where(used, self.softness, 0) * y
+        return jnp.where(self.free, top, 0), jnp.where(used, bottom, 0)
+
+
+class Gains(NamedTuple):
+    """What the recursion keeps of a stage. `V` is the cost-to-go's Hessian in `(x_k+1, p, u_k)`.
+
+    Attributes:
+        costate: The rows of `V` for `x_k+1`.
+        give: `(V_xx + 1 / D)^-1`, by which soft dynamics yield; `None` for rigid ones.
+        inverse: The inverse factor of the control's pivot.
+        border: That times the control's coupling with `(x_k, p)`.
+    """
+
+    costate: Array
+    give: Array | None
+    inverse: Array
+    border: Array
+
+
+class Riccati(NamedTuple):
+    """The factors of a `system`.
+
+    Attributes:
+        stiffness: That with which each path and terminal row was eliminated.
+        inverse: The inverse factor of the parameters' pivot.
+        shift: The multiple of the metric that `H` needed. `system` includes it.
+    """
+
+    system: System
+    stiffness: Array
+    gains: Gains
+    inverse: Array
+    shift: Array
+
+    def solve(self, top: Array, bottom: Array, passes: int = _PASSES) -> tuple[Array, Array]:
+        """Solve `H x + J'y = top`, `J x - D y = bottom`."""
+        system = self.system
+        rhs = jnp.where(system.free, top, 0), jnp.where(jnp.isfinite(system.softness), bottom, 0)
+
+        def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+            return refine(system.times, lambda v: self.substitute(*v), rhs, passes)
+
+        return lax.custom_linear_solve(system.times, varying(rhs), solve, symmetric=True)
+
+    def reaction(self, force: Array) -> Array:
+        """Return roughly the multipliers with which the rows take up a force."""
+        return self.substitute(force, jnp.zeros_like(self.stiffness))[1]
+
+    def substitute(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve with the factors: the cost-to-go's slope backward, and then the states forward."""
+        _, jacobian, _, softness, free = self.system
+        sizes, dynamics = jacobian.sizes, jacobian.blocks.interval
+        n, m = sizes.states, sizes.carried
+        top, defects = jnp.where(free, top, 0), sizes.split_rows(bottom).interval
+        has_rows = sizes.terminal or sizes.path
+        if has_rows:
+            top += jacobian.transposed_times(self.stiffness * bottom)
+        on_controls, on_states, on_parameters = sizes.split(top)
+
+        def backward(slope: Array, stage: tuple[Gains, Array, Array, Array, Array]) -> tuple:
+            gains, F, defect, on_u, on_x = stage
+            after = jnp.concatenate([slope[:n] + on_x, slope[n:], on_u])
+            after += product(gains.costate.T, defect)
+            pull = after[:n]
+            if gains.give is not None:
+                after -= product(gains.costate.T, product(gains.give, pull))
+            before = product(F.T, after[:n]) + jnp.pad(after[n:], (n, 0))
+            half = product(gains.inverse, before[m:])
+            return before[:m] - product(gains.border.T, half), (pull, half)
+
+        def forward(s: Array, stage: tuple[Gains, Array, Array, Array, Array]) -> tuple:
+            gains, F, defect, pull, half = stage
+            u = product(gains.inverse.T, half - product(gains.border, s))
+            x = product(F, jnp.concatenate([s, u]))
+            y = product(gains.costate, jnp.concatenate([x, s[n:], u])) - pull
+            if gains.give is not None:
+                slip = product(gains.give, y)
+                x, y = x - slip, y - product(gains.costate[:, :n], slip)
+            return jnp.concatenate([x - defect, s[n:]]), (u, x - defect, y)
+
+        known = self.gains, dynamics, defects
+        last = jnp.zeros(m, top.dtype)
+        slope, sweep = scan(backward, last, (*known, on_controls, on_states), reverse=True)
+        p = product(self.inverse.T, product(self.inverse, slope[n:] + on_parameters))
+        u, x, y = scan(forward, jnp.pad(p, (n, 0)), (*known, *sweep))[1]
+        step, y = sizes.join(u, x, p), jnp.pad(y.ravel(), (0, bottom.size - y.size))
+        if has_rows:
+            y += self.stiffness * (jacobian.times(step) - bottom)
+        return jnp.where(free, step, 0), jnp.where(jnp.isfinite(softness), y, 0)
+
+
+def curvatures(hessian: Hessian, metric: Array) -> Array:
+    """Return a positive size for each variable's curvature in the cost-to-go.
+
+    That of a state adds up over the stages, since a change in it lasts.
+    """
+    sizes, own = hessian.sizes, jnp.abs(hessian.diagonal())
+    u, x, p = sizes.split(own)
+    lasting = jnp.broadcast_to(x.sum(0)[None, :], x.shape)
+    return sizes.join(u, lasting, p) + LEAST_CURVATURE * metric
+
+
+def compliances(jacobian: Jacobian, curvature: Array, otherwise: Array | float = 1) -> Array:
+    """Return about how far each row yields to a unit multiplier; `otherwise` for a row of zeros."""
+    compliance = jacobian.squared().times(1 / curvature)
+    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, otherwise)
+
+
+def factorize(system: System, metric: Array, least: Array, last: Array, rigid: bool) -> Riccati:
+    """Factor the system, adding to `H` as small a multiple of `diag(metric)` as will do.
+
+    Args:
+        system: The matrix.
+        metric: A typical curvature for each variable.
+        least: The first multiple to try.
+        last: The last positive one that an earlier matrix needed, or 0.
+        rigid: Whether the dynamics are known to have no softness, which saves most of the work.
+    """
+    sizes, eps = system.jacobian.sizes, jnp.finfo(metric.dtype).eps
+    curvature = curvatures(system.hessian, metric * (1 + least))
+    compliance = compliances(system.jacobian, curvature)
+    eliminated = jnp.arange(compliance.size) >= sizes.stages * sizes.states
+    floor = jnp.where(eliminated, compliance, 0)
+    # Dependent rows would make the system singular.
+    system = system._replace(softness=jnp.maximum(system.softness, eps * floor))
+    softness = jnp.maximum(system.softness, eps**_STIFFEST * floor)
+    # A state at its bound is one more stiff row.
+    u, x, p = sizes.split(jnp.where(system.free, system.diagonal, jnp.inf))
+    x = jnp.minimum(x, sizes.split(curvature)[1] * eps**-_STIFFEST)
+    diagonal = sizes.join(u, x, p)
+
+    def attempt(shift: Array) -> tuple[Gains, Array, Array]:
+        limited = system._replace(diagonal=diagonal + shift * metric, softness=softness)
+        return eliminate(limited, None if rigid else compliance)
+
+    def again(carry: tuple) -> tuple:
+        count, shift = carry[:2]
+        shift = jnp.where(count == 0, shift, next_shift(shift, last))
+        return count + 1, shift, *jax.jit(attempt)(shift)
+
+    shapes = jax.eval_shape(attempt, least)
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    _, shift, gains, inverse, _ = while_loop(
+        lambda carry: ~carry[-1] & (carry[0] < MAX_ATTEMPTS),
+        again,
+        (jnp.zeros((), jnp.int32), least, *nothing),
+    )
+    shifted = system._replace(diagonal=system.diagonal + shift * metric)
+    return Riccati(shifted, jnp.where(eliminated, safe_divide(1, softness), 0), gains, inverse, shift)
+
+
+@jax.jit
+def eliminate(system: System, compliance: Array | None) -> tuple[Gains, Array, Array]:
+    """Return the gains, the parameters' inverse factor, and whether all pivots are positive.
+
+    `compliance` is a typical softness of each row; `None` takes the dynamics to be rigid. An
+    infinite diagonal holds a control or a parameter.
+    """
+    sizes, H, J = system.jacobian.sizes, system.hessian.blocks, system.jacobian.blocks
+    n, m, softness = sizes.states, sizes.carried, sizes.split_rows(system.softness)
+    on_controls, on_states, on_parameters = sizes.split(system.diagonal)
+
+    def stiffened(hessian: Array, rows: Array, softness: Array) -> Array:
+        return hessian + product(rows.T, rows / softness[:, None])
+
+    def pivot(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+        free = jnp.isfinite(diagonal)
+        raised = restricted(matrix, free) + jnp.diag(jnp.where(free, diagonal, 1))
+        inverse, positive = inverse_factor(raised)
+        return restricted(inverse, free), positive
+
+    def backward(carry: tuple[Array, Array], stage: tuple) -> tuple[tuple[Array, Array], Gains]:
+        (P, positive), (W, F, path, on_u, on_x, slack) = carry, stage
+        V = jnp.pad(P, (0, sizes.controls)) + jnp.diag(jnp.pad(on_x, (0, len(W) - n)))
+        V += stiffened(*path) if sizes.path else 0
+        costate, give = V[:n], None
+        if slack is not None:
+            # `x_k+1 = F w + d e` at the cost `k e'e / 2`, with `d d / k = D`, is finite for any `D`.
+            d, k = slack
+            inverse, holds = inverse_factor(d[:, None] * V[:n, :n] * d[None, :] + jnp.diag(k))
+            inverse, positive = inverse * d[None, :], positive & holds
+            border, give = product(inverse, costate), product(inverse.T, inverse)
+            V -= product(border.T, border)
+
+        def through_dynamics(rows: Array) -> Array:
+            return product(F.T, rows[:n]) + jnp.pad(rows[n:], ((n, 0), (0, 0)))
+
+        M = W + through_dynamics(through_dynamics(V).T)
+        M = M / 2 + M.T / 2
+        inverse, holds = pivot(M[m:, m:], on_u)
+        border = product(inverse, M[m:, :m])
+        P = M[:m, :m] - product(border.T, border)
+        return (P, positive & holds), Gains(costate, give, inverse, border)
+
+    slack = None
+    if compliance is not None:
+        typical = sizes.split_rows(compliance).interval
+        k = 1 / (1 + softness.interval / typical)
+        slack = jnp.sqrt(jnp.where(k > 0.5, k * softness.interval, (1 - k) * typical)), k
+    path = H.path, J.path, softness.path
+    last = stiffened(H.terminal, J.terminal, softness.terminal), jnp.asarray(True)
+    stages = H.interval, J.interval, path, on_controls, on_states, slack
+    (P, positive), gains = scan(backward, last, stages, reverse=True)
+    if not sizes.parameters:
+        return gains, P[n:, n:], positive
+    inverse, holds = pivot(P[n:, n:], on_parameters)
+    return gains, inverse, positive & holds

@@ -1,0 +1,83 @@
+"""A problem in stages, as multiple shooting poses it, and its derivatives stage by stage."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.interface.layout import Layout
+from jaxopt_lite.linalg.stagewise import Blocks, Hessian, Jacobian, Sizes
+from jaxopt_lite.minimization.lagrangian import Expansion, expand
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Stages:
+    """The same objective and rows as the request's, as the functions of `linalg.stagewise`.
+
+    Each is a `Program` from a stage's index and its local vector to a cost and a vector of rows.
+    Those of an interval are the next state.
+    """
+
+    functions: Blocks
+    sizes: Sizes = field(metadata={"static": True})
+
+    def constraints(self, x: Array) -> Array:
+        """Return all rows."""
+        rows = self._each(lambda values, local: values(local)[1], self.sizes.gather(x))
+        defects = rows.interval - self.sizes.split(x)[1]
+        return self.sizes.join_rows(rows._replace(interval=defects))
+
+    def expand(self, x: Array, factor: Array, y: Array, modes: tuple[bool, bool]) -> Expansion:
+        """Return the derivatives, with the Hessian of `factor f + y'c`."""
+        sizes = self.sizes
+
+        def one(values: Any, local: Array, y: Array) -> Expansion:
+            return expand(values, local, factor, lambda _: y, modes)
+
+        parts = self._each(one, sizes.gather(x), sizes.split_rows(y))
+        costs, gradient, rows, jacobian, hessian = (
+            Blocks(*(part and part[k] for part in parts)) for k in range(len(Expansion._fields))
+        )
+        return Expansion(
+            value=costs.interval.sum() + costs.terminal,
+            gradient=sizes.scatter(gradient._replace(path=None)),
+            constraints=sizes.join_rows(rows._replace(interval=rows.interval - sizes.split(x)[1])),
+            jacobian=Jacobian(jacobian, sizes),
+            hessian=Hessian(hessian, sizes),
+        )
+
+    def _each(self, function: Callable[..., Any], *arguments: Blocks) -> Blocks:
+        """Call `function(values, *arguments)` for each stage's `values(local)`."""
+        count = self.sizes.stages
+        index = jnp.arange(count, dtype=jnp.int32)
+        interval, path, terminal = (
+            partial(lambda program, k, *rest: function(partial(program, k), *rest), program)
+            for program in self.functions
+        )
+        own = list(zip(*arguments, strict=True))
+        return Blocks(
+            jax.vmap(interval)(index, *own[0]),
+            jax.vmap(path)(index, *own[1]) if self.sizes.path else None,
+            terminal(jnp.asarray(count, jnp.int32), *own[2]),
+        )
+
+
+class InStages(ABC):
+    """An object whose methods are the `fun`, `eq` and `leq` of a problem that may have stages."""
+
+    @abstractmethod
+    def stages(self, functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
+        """Trace the stages, if these three `functions` and the variables are all its own."""
+
+
+def stages_of(functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
+    """Return the stages of `(fun, eq, leq)`, if they have any."""
+    owner = getattr(functions[0], "__self__", None)
+    return owner.stages(functions, layout, dtype) if isinstance(owner, InStages) else None
