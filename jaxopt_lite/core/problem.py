@@ -78,3 +78,7 @@ class Problem(ABC):
         self, conditions: Callable[[Array], Array], point: Array, rhs: Array
     ) -> Array:
         """Solve with the Jacobian of `conditions` at `point`; see `linalg.linearized`."""
+
+    def solve_conditions(self, solution: Solution, point: Array, rhs: Array) -> Array:
+        """Solve so for the conditions of `solution`. An override can use its active set."""
+        return self.solve_linearized(lambda z: self.conditions(z, solution), point, rhs)

@@ -111,7 +111,7 @@ def _implicit(problem: Any, tangent: Any, solution: Solution, usable: Array) -> 
     if change is None:
         return None
     change = jnp.where(usable, change, 0)
-    return -problem.solve_linearized(lambda z: problem.conditions(z, fixed), point, change)
+    return -problem.solve_conditions(fixed, point, change)
 
 
 def _unrolled(loop: Loop, task: Task, tangent: Any, usable: Array) -> Array:

@@ -28,8 +28,8 @@ def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, p
     """Solve `times(x) = rhs` by at most so many calls of an approximate `solve`.
 
     If that regularises a saddle-point matrix, its first pass leaves a residual in the regularised
-    rows alone. There the matrix is definite, and conjugate gradients apply, with steps of length 1
-    or more. Any other length stems from rounding, and gives way to a plain correction.
+    rows alone. There the matrix is definite, and conjugate gradients apply. Rounding can mislead
+    them, so the answer is the best of the plain corrections on their way.
     """
     dtype = jax.tree.leaves(rhs)[0].dtype
 
@@ -41,7 +41,7 @@ def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, p
         image = times(direction)
         curvature = sum(map(jnp.sum, jax.tree.leaves(jax.tree.map(jnp.multiply, direction, image))))
         length = safe_divide(product, curvature)
-        conjugate = ~first & (length >= 1)
+        conjugate = ~first & (length != 0)
         length = jnp.where(conjugate, length, 1)
         better = (old.count < 2) | (error < old.error)
         return _Refinement(

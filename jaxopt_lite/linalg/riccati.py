@@ -79,15 +79,20 @@ class Riccati(NamedTuple):
     inverse: Array
     shift: Array
 
-    def solve(self, top: Array, bottom: Array, passes: int = _PASSES) -> tuple[Array, Array]:
-        """Solve `H x + J'y = top`, `J x - D y = bottom`."""
-        system = self.system
-        rhs = jnp.where(system.free, top, 0), jnp.where(jnp.isfinite(system.softness), bottom, 0)
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve `H x + J'y = top`, `J x - D y = bottom`, differentiably in these two."""
 
         def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-            return refine(system.times, lambda v: self.substitute(*v), rhs, passes)
+            return self.refined(*rhs, _PASSES)
 
-        return lax.custom_linear_solve(system.times, varying(rhs), solve, symmetric=True)
+        rhs = varying((top, bottom))
+        return lax.custom_linear_solve(self.system.times, rhs, solve, symmetric=True)
+
+    def refined(self, top: Array, bottom: Array, passes: int) -> tuple[Array, Array]:
+        """Solve by at most so many substitutions."""
+        system = self.system
+        rhs = jnp.where(system.free, top, 0), jnp.where(jnp.isfinite(system.softness), bottom, 0)
+        return refine(system.times, lambda v: self.substitute(*v), rhs, passes)
 
     def reaction(self, force: Array) -> Array:
         """Return roughly the multipliers with which the rows take up a force."""
@@ -183,7 +188,7 @@ def factorize(system: System, metric: Array, least: Array, last: Array, rigid: b
     def again(carry: tuple) -> tuple:
         count, shift = carry[:2]
         shift = jnp.where(count == 0, shift, next_shift(shift, last))
-        return count + 1, shift, *jax.jit(attempt)(shift)
+        return count + 1, shift, *attempt(shift)
 
     shapes = jax.eval_shape(attempt, least)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -28,11 +28,10 @@ class Stages:
     functions: Blocks
     sizes: Sizes = field(metadata={"static": True})
 
-    def constraints(self, x: Array) -> Array:
-        """Return all rows."""
-        rows = self._each(lambda values, local: values(local)[1], self.sizes.gather(x))
-        defects = rows.interval - self.sizes.split(x)[1]
-        return self.sizes.join_rows(rows._replace(interval=defects))
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """Return the objective and all rows."""
+        parts = self._each(lambda values, local: values(local), self.sizes.gather(x))
+        return self._joined(x, *_by_field(parts))
 
     def expand(self, x: Array, factor: Array, y: Array, modes: tuple[bool, bool]) -> Expansion:
         """Return the derivatives, with the Hessian of `factor f + y'c`."""
@@ -42,16 +41,17 @@ class Stages:
             return expand(values, local, factor, lambda _: y, modes)
 
         parts = self._each(one, sizes.gather(x), sizes.split_rows(y))
-        costs, gradient, rows, jacobian, hessian = (
-            Blocks(*(part and part[k] for part in parts)) for k in range(len(Expansion._fields))
-        )
+        costs, gradients, rows, jacobian, hessian = _by_field(parts)
+        value, constraints = self._joined(x, costs, rows)
+        gradient = sizes.scatter(gradients._replace(path=None))
         return Expansion(
-            value=costs.interval.sum() + costs.terminal,
-            gradient=sizes.scatter(gradient._replace(path=None)),
-            constraints=sizes.join_rows(rows._replace(interval=rows.interval - sizes.split(x)[1])),
-            jacobian=Jacobian(jacobian, sizes),
-            hessian=Hessian(hessian, sizes),
+            value, gradient, constraints, Jacobian(jacobian, sizes), Hessian(hessian, sizes)
         )
+
+    def _joined(self, x: Array, costs: Blocks, rows: Blocks) -> tuple[Array, Array]:
+        gaps = rows.interval - self.sizes.split(x)[1]
+        value = costs.interval.sum() + costs.terminal
+        return value, self.sizes.join_rows(rows._replace(interval=gaps))
 
     def _each(self, function: Callable[..., Any], *arguments: Blocks) -> Blocks:
         """Call `function(values, *arguments)` for each stage's `values(local)`."""
@@ -67,6 +67,11 @@ class Stages:
             jax.vmap(path)(index, *own[1]) if self.sizes.path else None,
             terminal(jnp.asarray(count, jnp.int32), *own[2]),
         )
+
+
+def _by_field(parts: Blocks) -> list[Blocks]:
+    """Turn blocks of tuples into a tuple of blocks."""
+    return [Blocks(*(part and part[k] for part in parts)) for k in range(len(parts.interval))]
 
 
 class InStages(ABC):

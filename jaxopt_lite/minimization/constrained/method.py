@@ -16,6 +16,7 @@ from jaxopt_lite.minimization.constrained.iterate import Change, Iterate, Scales
 from jaxopt_lite.minimization.constrained.point import Point, evaluate
 from jaxopt_lite.minimization.constrained.problem import Active, Constrained, count
 from jaxopt_lite.minimization.constrained.recovery import Recovery
+from jaxopt_lite.minimization.constrained.staged import Staged
 from jaxopt_lite.minimization.constrained.termination import is_adrift, kkt_errors
 from jaxopt_lite.minimization.method import MinimizeMethod
 from jaxopt_lite.minimization.record import LOWEST, RUNAWAY
@@ -100,7 +101,8 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
                 f"{MAX_VARIABLES:,} and {_MAX_JACOBIAN:,} entries of the Jacobian. Use "
                 "`method='augmented-lagrangian'`, which goes matrix-free."
             )
-        return Constrained(request=request, stages=request.stages if self.takes_stages else None)
+        in_stages = self.takes_stages and request.stages is not None
+        return (Staged if in_stages else Constrained)(request=request)
 
     def limits(self, nit: Array) -> Limits:
         """Leave stalls to `Recovery`: no measure falls at every iteration."""

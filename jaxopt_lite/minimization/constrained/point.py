@@ -58,7 +58,7 @@ def evaluate(
         point = Point(x, y, objective_factor, value, gradient, constraints, None, None)
         return point, all_finite((point, vjp(varying(jnp.ones_like(y)))))
     if problem.stages is not None:
-        y = multipliers(problem.stages.constraints(x))
+        y = multipliers(problem.constraints(x))
         found = problem.stages.expand(x, objective_factor, y, problem.modes)
     else:
         found = expand(

@@ -42,7 +42,6 @@ class Constrained(Problem):
 
     Attributes:
         request: The functions, the start and the box.
-        stages: The request's, if the matrices are to be held stage by stage.
         guess: The multipliers of the rows to start from, if any.
         matrix_free: Whether to work by products with the Jacobian and the Hessian alone.
         second_order: Whether the method uses the Hessian.
@@ -51,7 +50,6 @@ class Constrained(Problem):
     result_type: ClassVar[type[Result]] = MinimizeResult
 
     request: Request
-    stages: Stages | None = None
     guess: Array | None = None
     matrix_free: bool = field(default=False, metadata={"static": True})
     second_order: bool = field(default=True, metadata={"static": True})
@@ -60,6 +58,11 @@ class Constrained(Problem):
     def dtype(self) -> Any:
         """The float type of the solve."""
         return self.request.dtype
+
+    @property
+    def stages(self) -> Stages | None:
+        """The stages by which the matrices are held, if they are."""
+        return None
 
     @property
     def equalities(self) -> int:
@@ -85,15 +88,12 @@ class Constrained(Problem):
     def workspace(self) -> int:
         """The size of the factors of Newton's system, or of the vectors in their place."""
         size = self.request.size + self.rows
-        if self.stages is not None:
-            return 3 * size * (self.stages.sizes.carried + self.stages.sizes.controls)
         return 16 * size if self.matrix_free else 3 * size * self.request.size
 
     @property
     def is_small(self) -> bool:
         """Whether the factorizations are written out, and the functions are plain arithmetic."""
-        few = max(self.request.size, self.rows) <= SMALL
-        few &= not self.matrix_free and self.stages is None
+        few = max(self.request.size, self.rows) <= SMALL and not self.matrix_free
         light = self.request.size * self.request.largest_array <= SMALL_WORKSPACE
         return few and light and all(code.is_plain for code in self._codes)
 

@@ -1,6 +1,6 @@
 """The elastic quadratic program that the SQP methods and the l1 penalty take their steps from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,9 +8,11 @@ from jax import Array, lax
 from jaxopt_lite.convex.inner import QP, solve_qp
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.interface.result import Multipliers
+from jaxopt_lite.linalg import riccati, saddle_point
 from jaxopt_lite.linalg.cholesky import inverse_factor, product
 from jaxopt_lite.linalg.norms import safe_divide
-from jaxopt_lite.linalg.saddle_point import MAX_ATTEMPTS, compliances, curvatures, next_shift
+from jaxopt_lite.linalg.saddle_point import MAX_ATTEMPTS, next_shift
+from jaxopt_lite.minimization.constrained.elastic import Elastic, solve_in_stages
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.problem import count
 from jaxopt_lite.minimization.request import Request
@@ -25,10 +27,14 @@ _PENALTY, _MARGIN = 100.0, 10.0
 
 
 class Convex(NamedTuple):
-    """A positive definite stand-in for the Hessian: `H + J' diag(stiffness) J + shift * metric`."""
+    """A positive definite stand-in for the Hessian: `H + J' diag(stiffness) J + diag(diagonal)`.
 
-    matrix: Array
+    `diagonal` includes `shift` times the metric. A problem in stages forms no `matrix`.
+    """
+
+    matrix: Any
     stiffness: Array
+    diagonal: Array
     shift: Array
 
 
@@ -85,8 +91,10 @@ def convexify(iterate: Iterate, penalties: Array, least: Array, last: Array) -> 
     """
     point, metric, eps = iterate.point, iterate.scaling.metric, jnp.finfo(least.dtype).eps
     slope, room = _against_bounds(iterate)
-    curvature = curvatures(point.hessian, metric)
-    firmness = 1 / compliances(point.jacobian, curvature)
+    is_dense = iterate.problem.stages is None
+    algebra: Any = saddle_point if is_dense else riccati
+    curvature = algebra.curvatures(point.hessian, metric)
+    firmness = 1 / algebra.compliances(point.jacobian, curvature)
     # So much stiffness would let go of a row or bound before reaching it, or lift `y` past its
     # penalty.
     margin = jnp.where(
@@ -102,12 +110,20 @@ def convexify(iterate: Iterate, penalties: Array, least: Array, last: Array) -> 
         tries, shift = carry[0], carry[1].shift
         level = levels[jnp.minimum(tries, len(levels) - 1)]
         shift = jnp.where(tries < len(levels) - 1, shift, next_shift(shift, last))
+        diagonal = jnp.minimum(level * curvature, bounds) + shift * metric
         stiffness = jnp.minimum(level * firmness, rows)
-        matrix = point.hessian + product(point.jacobian.T, stiffness[:, None] * point.jacobian)
-        matrix += jnp.diag(jnp.minimum(level * curvature, bounds) + shift * metric)
-        return tries + 1, Convex(matrix, stiffness, shift), inverse_factor(matrix)[1]
+        if is_dense:
+            matrix = point.hessian + product(point.jacobian.T, stiffness[:, None] * point.jacobian)
+            matrix += jnp.diag(diagonal)
+            definite = inverse_factor(matrix)[1]
+        else:
+            softness, free = safe_divide(1, stiffness, jnp.inf), jnp.ones_like(diagonal, bool)
+            system = riccati.System(point.hessian, point.jacobian, diagonal, softness, free)
+            matrix, definite = None, riccati.eliminate(system, 1 / firmness)[2]
+        return tries + 1, Convex(matrix, stiffness, diagonal, shift), definite
 
-    first = (jnp.zeros((), jnp.int32), Convex(point.hessian, rows, least), jnp.asarray(False))
+    blank = Convex(point.hessian if is_dense else None, rows, metric, least)
+    first = (jnp.zeros((), jnp.int32), blank, jnp.asarray(False))
     return while_loop(lambda carry: ~carry[2] & (carry[0] < MAX_ATTEMPTS), attempt, first)[1]
 
 
@@ -125,11 +141,52 @@ def solve_elastic(
     and within `radius` of each variable's unit. The last active set is the warm start.
     """
     problem, point, scales = iterate.problem, iterate.point, iterate.scaling
-    (m, n), p, dtype = point.jacobian.shape, problem.equalities, point.x.dtype
     lower, upper = (bound - iterate.live.x for bound in problem.box)
     if radius is not None:
         reach = radius * scales.unit
         lower, upper = jnp.maximum(lower, -reach), jnp.minimum(upper, reach)
+    bounds = lower, upper
+    solve = _solve_dense if problem.stages is None else _solve_staged
+    x, qp_y = solve(iterate, convex, gradient, constraints, penalties, bounds)
+
+    products = iterate.products
+    moved = products.jvp(x)
+    y = jnp.clip(qp_y + convex.stiffness * moved, -penalties, penalties)
+    empty = (products.abs_jvp(jnp.ones_like(point.x)) == 0) & (point.constraints == 0)
+    y = jnp.where(~empty & (problem.equal | ((qp_y > 0) & (y > 0))), y, 0)
+    curvature = jnp.sum(x * (products.hvp(x) + convex.shift * scales.metric * x))
+    facts = lax.stop_gradient((qp_y, point.constraints + moved, curvature))
+    return QPStep(x, y, *facts, convex.shift)
+
+
+def _solve_staged(
+    iterate: Iterate,
+    convex: Convex,
+    gradient: Array,
+    constraints: Array,
+    penalties: Array,
+    bounds: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Return the step and the multipliers, where a row's penalty bounds its multiplier."""
+    least = jnp.where(iterate.problem.equal, -penalties, 0)
+    box = jnp.concatenate([jnp.stack(bounds), jnp.stack([least, penalties])], axis=1)
+    qp = Elastic(iterate, convex.stiffness, convex.diagonal, gradient, constraints, box)
+    slope, room = _against_bounds(iterate)
+    held = jnp.stack([(room <= 0) & (slope > 0), (room <= 0) & (slope < 0)])
+    return solve_in_stages(qp, iterate.point.y, held)
+
+
+def _solve_dense(
+    iterate: Iterate,
+    convex: Convex,
+    gradient: Array,
+    constraints: Array,
+    penalties: Array,
+    bounds: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Return the step and the multipliers, from a program with a variable for each violation."""
+    point, scales, (lower, upper) = iterate.point, iterate.scaling, bounds
+    (m, n), p, dtype = point.jacobian.shape, iterate.problem.equalities, point.x.dtype
     # In units of the scales. The elastic variables take up each row's excess, and shortfall.
     elastic = jnp.concatenate([-jnp.eye(m, dtype=dtype), jnp.eye(m, p, dtype=dtype)], axis=1)
     jacobian = scales.rows[:, None] * iterate.live.jacobian * scales.unit[None, :]
@@ -154,16 +211,8 @@ def solve_elastic(
     guess = Multipliers(y[:p], y[p:], *(jnp.maximum(side, 0) for side in sides))
     tol = precision(y) ** _QP_DIGITS
     result = solve_qp(qp, jnp.zeros_like(qp.q), guess, tol=tol, maxiter=_QP_ITERATIONS)
-
-    x = result.x[:n] * scales.unit
     qp_y = jnp.concatenate([result.multipliers.eq, result.multipliers.leq]) * dual_unit
-    moved = product(point.jacobian, x)
-    y = jnp.clip(qp_y + convex.stiffness * moved, -penalties, penalties)
-    empty = jnp.all(point.jacobian == 0, axis=1) & (point.constraints == 0)
-    y = jnp.where(~empty & (problem.equal | ((qp_y > 0) & (y > 0))), y, 0)
-    curvature = jnp.sum(x * (product(point.hessian, x) + convex.shift * scales.metric * x))
-    facts = lax.stop_gradient((qp_y, point.constraints + moved, curvature))
-    return QPStep(x, y, *facts, convex.shift)
+    return result.x[:n] * scales.unit, qp_y
 
 
 def corrected_rows(iterate: Iterate, step: QPStep, correct: Array) -> Array:

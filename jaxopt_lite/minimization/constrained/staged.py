@@ -1,0 +1,80 @@
+"""The constrained problem when it is in stages: no matrix couples more than two of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.minimization.constrained.descent import newton_system
+from jaxopt_lite.minimization.constrained.iterate import Iterate, Scales
+from jaxopt_lite.minimization.constrained.point import evaluate
+from jaxopt_lite.minimization.constrained.problem import Constrained
+from jaxopt_lite.minimization.stages import Stages
+from jaxopt_lite.tracing.manual_axes import varying
+
+# A regular system takes 2 or 3. A shifted one takes one more for each direction that needed it.
+_PASSES = 40
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Staged(Constrained):
+    """A problem whose request has `stages`. It evaluates those, and not the whole functions."""
+
+    @property
+    def stages(self) -> Stages:
+        """The request's."""
+        assert self.request.stages is not None
+        return self.request.stages
+
+    @property
+    def workspace(self) -> int:
+        """The size of the blocks of Newton's system."""
+        sizes = self.stages.sizes
+        return 3 * (self.request.size + self.rows) * (sizes.carried + sizes.controls)
+
+    @property
+    def is_small(self) -> bool:
+        """Riccati's recursion is a loop."""
+        return False
+
+    def constraints(self, x: Array) -> Array:
+        """Return `c(x)`."""
+        return self.values(x)[1]
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """Return `f(x)` and `c(x)`."""
+        return self.stages.values(x)
+
+    def report(self, solution: Solution) -> dict[str, Any]:
+        """Return the variables, the objective, the violation and the multipliers."""
+        x = solution.point[: self.request.size]
+        return super().report(solution) | {"fun": self.values(x)[0]}
+
+    def solve_conditions(self, solution: Solution, point: Array, rhs: Array) -> Array:
+        """Solve with the KKT matrix by Riccati's recursion."""
+        problem, active, size = lax.stop_gradient(self), solution.extra, self.request.size
+        x, y = jnp.split(solution.point, [size])
+        zero, held = jnp.zeros((), x.dtype), active.lower | active.upper
+        found = evaluate(problem, x, zero + 1, lambda _: jnp.where(active.rows, y, 0))[0]
+        iterate = Iterate(problem, found, Scales.blank(found))
+        iterate.rescale(reweigh=jnp.asarray(True))
+        # A direction without curvature gets a shift that leaves the others their digits.
+        small = zero + jnp.finfo(x.dtype).eps ** 0.6
+        softness, metric = jnp.where(active.rows, zero, jnp.inf), iterate.scaling.metric
+        system: Any = newton_system(iterate, 0 * x, softness, ~held, metric, zero, small, True)
+        # Refinement then takes the shift out again.
+        system = system._replace(system=system.system._replace(diagonal=0 * x))
+
+        def solve(_: object, b: Array) -> Array:
+            step = jnp.concatenate(system.refined(b[:size], b[size:], _PASSES))
+            return jnp.where(jnp.concatenate([held, ~active.rows]), b, step)
+
+        def times(v: Array) -> Array:
+            return jax.jvp(lambda z: self.conditions(z, solution), (point,), (v,))[1]
+
+        return lax.custom_linear_solve(times, varying(rhs), solve, symmetric=True)
