@@ -100,8 +100,7 @@ def _as_on_one_device(args: T, is_portable: bool) -> Iterator[T]:
         aval = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
-    if jax.sharding.get_abstract_mesh().empty:
-        yield jax.tree.map(plain, args)
-        return
+    # Also where there is no mesh: JAX 0.10 sets the empty one for a derivative rule, tells it from
+    # none, and would trace everything a second time.
     with use_abstract_mesh(AbstractMesh((), ())):
         yield jax.tree.map(plain, args)

@@ -198,7 +198,9 @@ def factorize(system: System, metric: Array, least: Array, last: Array, rigid: b
         (jnp.zeros((), jnp.int32), least, *nothing),
     )
     shifted = system._replace(diagonal=system.diagonal + shift * metric)
-    return Riccati(shifted, jnp.where(eliminated, safe_divide(1, softness), 0), gains, inverse, shift)
+    return Riccati(
+        shifted, jnp.where(eliminated, safe_divide(1, softness), 0), gains, inverse, shift
+    )
 
 
 @jax.jit

@@ -46,9 +46,9 @@ def expand(
     if second_order and all(modes):
         (gradient, jacobian, hessian), (value, rows) = jax.jacfwd(with_slope, has_aux=True)(x)
     else:
-        (gradient, jacobian), (value, rows) = jacobian_of(
-            lambda x: (values(x),) * 2, has_aux=True
-        )(x)
+        (gradient, jacobian), (value, rows) = jacobian_of(lambda x: (values(x),) * 2, has_aux=True)(
+            x
+        )
         y, hessian = multipliers(rows), jnp.zeros((x.size, x.size), x.dtype)
         if second_order:
             hessian = jacobian_of(jacobian_of(lagrangian))(x)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_lite.tracing.control import scan
@@ -16,11 +17,15 @@ def _euler(field: Field, t: Array, x: Array, h: Array) -> Array:
 
 
 def _rk4(field: Field, t: Array, x: Array, h: Array) -> Array:
-    k1 = field(t, x)
-    k2 = field(t + h / 2, x + h / 2 * k1)
-    k3 = field(t + h / 2, x + h / 2 * k2)
-    k4 = field(t + h, x + h * k3)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    """Take the classical step. As a loop, it has `field` differentiated once and not four times."""
+
+    def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        (slope, total), (node, weight) = carry, row
+        slope = field(t + node * h, x + node * h * slope)
+        return (slope, total + weight * slope), None
+
+    tableau = np.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]], x.dtype)
+    return x + h / 6 * scan(stage, (jnp.zeros_like(x),) * 2, tableau)[0][1]
 
 
 INTEGRATORS = {"euler": _euler, "rk4": _rk4}

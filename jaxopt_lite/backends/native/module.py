@@ -11,9 +11,8 @@ from jaxopt_lite.backends.native.instructions import Vectors, element_type
 from jaxopt_lite.backends.native.stage import stage_function
 from jaxopt_lite.backends.native.storage import Storage, operand, stored_type
 
-# Arrays live on the heap, so the stack holds only spilled values, at most one for each instruction.
-# At 128 bytes each that is 5 MB, and XLA's threads have 8.
-_MAX_INSTRUCTIONS = 40_000
+_MAX_INSTRUCTIONS = 200_000  # LLVM takes about 10 s for so many
+_MAX_STACK = 5 * 2**20  # bytes; XLA's threads have 8 MB
 _MAX_SCRATCH = 2**28  # bytes for each thread
 _STAGES = ("setup", "begin", "step", "finish")
 _COPIED_AT_ONCE = 8
@@ -25,6 +24,8 @@ def module_text(kernel: Kernel, axes: Axes, vectors: Vectors) -> str:
     functions = [stage_function(n, getattr(kernel, n), storage, declarations) for n in _STAGES]
     if max(text.count("\n") for text in functions) > _MAX_INSTRUCTIONS:
         raise UnsupportedError(f"a step has more than {_MAX_INSTRUCTIONS:,} instructions")
+    if max(_stack_bound(text, vectors.lanes) for text in functions) > _MAX_STACK:
+        raise UnsupportedError(f"a step could need more than {_MAX_STACK >> 20} MB of stack")
     own = [(k, *pair) for k, pair in enumerate(zip(kernel.inputs, axes, strict=True))]
     results = [(len(axes) + k, buffer, (True,)) for k, buffer in enumerate(kernel.outputs)]
     functions.append(_transfer("fetch", [entry for entry in own if entry[1].varying], storage))
@@ -43,6 +44,16 @@ def module_text(kernel: Kernel, axes: Axes, vectors: Vectors) -> str:
             'attributes #0 = { nounwind alignstack=64 "min-legal-vector-width"="512" }',
         ]
     )
+
+
+def _stack_bound(text: str, lanes: int) -> int:
+    """Return the bytes of a function's values, if all were spilled. Arrays live on the heap."""
+
+    def size(line: str) -> int:
+        is_wide = any(f"x {element}>" in line for element in ("double", "i64", "ptr"))
+        return max(8, lanes * (8 if is_wide else 4)) if "<" in line else 8
+
+    return sum(size(line) for line in text.splitlines() if " = " in line)
 
 
 def _transfer(

@@ -174,7 +174,9 @@ def solve_in_stages(live: Elastic, y: Array, held: Array) -> tuple[Array, Array]
         point, jacobian = live.iterate.point, live.iterate.live.jacobian
         turned = jacobian.transposed_times(y) - point.jacobian.transposed_times(y)
         force = live.force(v) + jnp.pad(turned, (0, y.size))
-        dv = qp.newton_step(jnp.where(fixed | held.any(axis=0), jnp.inf, 0 * qp.gradient[0]), -force)
+        dv = qp.newton_step(
+            jnp.where(fixed | held.any(axis=0), jnp.inf, 0 * qp.gradient[0]), -force
+        )
         v += dv - lax.stop_gradient(dv)
     x, y = jnp.split(v, [size])
     return x, y

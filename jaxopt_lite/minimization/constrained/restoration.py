@@ -12,7 +12,12 @@ from jax import Array, lax
 
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import signed
-from jaxopt_lite.minimization.constrained.descent import Search, descend, primal_dual_step, primal_step
+from jaxopt_lite.minimization.constrained.descent import (
+    Search,
+    descend,
+    primal_dual_step,
+    primal_step,
+)
 from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.minimization.constrained.point import Point
 from jaxopt_lite.minimization.constrained.problem import Constrained

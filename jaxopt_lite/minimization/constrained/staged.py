@@ -53,7 +53,8 @@ class Staged(Constrained):
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return the variables, the objective, the violation and the multipliers."""
         x = solution.point[: self.request.size]
-        return super().report(solution) | {"fun": self.values(x)[0]}
+        fields = {"x": self.unravel(x), "fun": self.values(x)[0]}
+        return fields | self.constraint_fields(solution)
 
     def solve_conditions(self, solution: Solution, point: Array, rhs: Array) -> Array:
         """Solve with the KKT matrix by Riccati's recursion."""
