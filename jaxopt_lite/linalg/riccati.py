@@ -229,7 +229,7 @@ def eliminate(system: System, compliance: Array | None) -> tuple[Gains, Array, A
         V += stiffened(*path) if sizes.path else 0
         costate, give = V[:n], None
         if slack is not None:
-            # `x_k+1 = F w + d e` at the cost `k e'e / 2`, with `d d / k = D`, is finite for any `D`.
+            # `x_k+1 = F w + d e` at the cost `k e'e / 2`, with `d d = k D`, is finite for any `D`.
             d, k = slack
             inverse, holds = inverse_factor(d[:, None] * V[:n, :n] * d[None, :] + jnp.diag(k))
             inverse, positive = inverse * d[None, :], positive & holds

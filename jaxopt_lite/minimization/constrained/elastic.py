@@ -1,6 +1,6 @@
 """The elastic quadratic program of a problem in stages, by steps with its Newton system.
 
-A row's penalty `rho` bounds its multiplier, so the solution `v = (x, y)` is a saddle point in a box:
+A row's penalty bounds its multiplier, so the solution `v = (x, y)` is a saddle point in a box:
 
     F(v) = (B x + g + J'y, -(c + J x)) = z_lower - z_upper,      z (v - bound) = 0,  z >= 0.
 
