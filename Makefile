@@ -10,10 +10,10 @@ demo: $(VENV)/has-demo
 	$(RUN) examples.demo $(if $(TABLE),"$(TABLE)")
 
 test: $(VENV)/has-test
-	$(RUN) pytest -q -n auto -m "not slow"
+	$(RUN) pytest -q -n auto --dist worksteal -m "not slow"
 
 test-all: $(VENV)/has-test
-	$(RUN) pytest -q -n auto $(ARGS)
+	$(RUN) pytest -q -n auto --dist worksteal $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check .

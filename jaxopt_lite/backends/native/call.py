@@ -48,7 +48,7 @@ class _Runtime:
         if version not in _INTERFACES:
             raise UnsupportedError(f"it does not know version {version} of XLA's call interface")
         source = Path(__file__).with_name("runtime.ll").read_text("utf-8")
-        engine = link(object_code(source, target()))
+        engine = link(object_code(source, target()._replace(level=2)))
         address = engine.get_global_value_address
         ctypes.c_int32.from_address(address("minor_version")).value = version[1]
         self.slots = (_Slot * _SLOTS).from_address(address("slots"))

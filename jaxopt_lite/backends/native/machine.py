@@ -16,6 +16,7 @@ class Processor(NamedTuple):
     triple: str
     name: str
     features: str
+    level: int = 2  # of optimization: 0 compiles sooner, to slower code for the same numbers
 
     @property
     def vector_bytes(self) -> int:
@@ -87,7 +88,7 @@ def _new_machine(processor: Processor) -> Any:
         llvm()
         .Target.from_triple(processor.triple)
         .create_target_machine(
-            processor.name, processor.features, opt=2, reloc="pic", codemodel="small"
+            processor.name, processor.features, opt=processor.level, reloc="pic", codemodel="small"
         )
     )
 
