@@ -27,14 +27,16 @@ class Observer(Protocol):
     def compiling(self, shape: tuple[int, ...]) -> None:
         """A batch of this shape is about to be compiled."""
 
-    def stepped(self, is_first: Array, before: Sequence[Array], after: Sequence[Array]) -> None:
+    def stepped(
+        self, is_first: Array, is_last: Array, before: Sequence[Array], after: Sequence[Array]
+    ) -> None:
         """A single problem has taken a step."""
 
     def counted(self, turns: Array, finished: Array, total: int) -> None:
         """After so many turns of its loop, so much of a device's batch has finished."""
 
     def ended(self, reading: Sequence[Array]) -> None:
-        """The problem has ended, or the whole batch."""
+        """A whole batch has ended, or a single problem before its first step."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

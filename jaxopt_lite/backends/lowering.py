@@ -33,7 +33,7 @@ def _lower(
     def through(function: Any) -> Sequence[Any]:
         def batched(*leaves: Any) -> Sequence[Any]:
             results = function(Batch(shape, axes, list(leaves)))
-            if observer:
+            if observer and shape:
                 observer.ended(results[-observer.outputs :])
             return results
 

@@ -71,11 +71,13 @@ def step_by_step(lane: Lane, batch: Batch, apply: Callable[..., Any] | None = No
     def reporting(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         is_first, (_, *state) = carry
         following = list(step(*state))
-        observer.stepped(is_first, reading(state), reading(following[1:]))
+        observer.stepped(is_first, ~following[0], reading(state), reading(following[1:]))
         return jnp.zeros((), bool), following
 
     start = jnp.ones((), bool), list(begin())
-    _, (_, *state) = while_loop(lambda carry: carry[1][0], reporting, start)
+    took_no_step, (_, *state) = while_loop(lambda carry: carry[1][0], reporting, start)
+    # Otherwise the last step has reported the end. XLA may put this off until after the next solve.
+    lax.cond(took_no_step, partial(observer.ended, reading(state)), lambda: None)
     return finish(*state)
 
 

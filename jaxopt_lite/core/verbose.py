@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -50,11 +51,20 @@ class Printer:
         batch = f", in a batch of {' x '.join(map(str, shape))}" if shape else ""
         _print(f"{self.method}: compiling for {self._size()}{batch}")
 
-    def stepped(self, is_first: Array, before: Sequence[Array], after: Sequence[Array]) -> None:
-        """Print a row if a step has completed an iteration."""
-        now = Reading(*after)
-        row = partial(jax.debug.callback, partial(_row, _devices()), _device(), is_first, now)
-        lax.cond(is_first | (now.nit != Reading(*before).nit), row, lambda: None)
+    def stepped(
+        self, is_first: Array, is_last: Array, before: Sequence[Array], after: Sequence[Array]
+    ) -> None:
+        """Print a row if a step has completed an iteration, and the status after the last."""
+        now, devices = Reading(*after), _devices()
+        has_row = is_first | (now.nit != Reading(*before).nit)
+
+        def say(device: Array, wanted: Sequence[Array], now: Reading) -> None:
+            lines = _HEADER, _row(now), f"{self.method}: {_conclusion(now)}"
+            for line in compress(lines, wanted):
+                _print(_label(devices, device) + line)
+
+        call = partial(jax.debug.callback, say, _device(), (is_first, has_row, is_last), now)
+        lax.cond(has_row | is_last, call, lambda: None)
 
     def counted(self, turns: Array, finished: Array, total: int) -> None:
         """Print how much of a batch has finished, unless that was printed a moment ago."""
@@ -146,12 +156,9 @@ CHUNK_TALLY = ChunkTally()
 """One for all calls, since a compiled program outlives the call that it was made for."""
 
 
-def _row(devices: int, device: Array, is_first: Array, now: Reading) -> None:
-    label = _label(devices, device)
-    if is_first:
-        _print(label + _HEADER)
+def _row(now: Reading) -> str:
     numbers = f"{float(now.value):>14.7e}  {float(now.optimality):>10.2e}"
-    _print(f"{label}{int(now.nit):>9}  {numbers}  {int(now.nfev):>11}")
+    return f"{int(now.nit):>9}  {numbers}  {int(now.nfev):>11}"
 
 
 def _conclusion(last: Reading) -> str:

@@ -55,6 +55,13 @@ def test_a_failure_is_named_with_its_remedy(capsys):
     assert re.search("MAX_ITERATIONS after 1 iteration .*raise `maxiter`", capsys.readouterr().out)
 
 
+def test_a_status_comes_before_the_table_of_the_next_solve(capsys):
+    jax.jit(lambda a: cube_root(cube_root(a).x).x)(8.0)
+    jax.effects_barrier()
+    marks = re.findall("CONVERGED|evaluations\n", capsys.readouterr().out)
+    assert marks == ["evaluations\n", "CONVERGED"] * 2
+
+
 def test_invalid_data_end_it_without_a_table(capsys):
     jax.jit(lambda tol: cube_root(8.0, tol=tol).x)(-1.0)
     jax.effects_barrier()
