@@ -72,6 +72,9 @@ from jaxopt_lite.optimal_control.control import control
 from jaxopt_lite.pickles import register_old_modules
 from jaxopt_lite.roots.brent import BrentRoot
 from jaxopt_lite.roots.broyden import Broyden
+from jaxopt_lite.roots.fixed_point.anderson import Anderson
+from jaxopt_lite.roots.fixed_point.entry import fixed_point
+from jaxopt_lite.roots.fixed_point.iteration import FixedPointIteration
 from jaxopt_lite.roots.newton import NewtonRoot
 from jaxopt_lite.roots.newton_krylov import NewtonKrylov
 from jaxopt_lite.roots.root import root
@@ -97,6 +100,7 @@ __all__ = [
     "SQP",
     "SR1",
     "ActiveSet",
+    "Anderson",
     "Armijo",
     "AugmentedLagrangian",
     "Barrier",
@@ -113,6 +117,7 @@ __all__ = [
     "ExactSearch",
     "FilterSQP",
     "FitResult",
+    "FixedPointIteration",
     "FixedStep",
     "GaussNewton",
     "Genetic",
@@ -169,6 +174,7 @@ __all__ = [
     "diagnostics",
     "discrete",
     "eliminate",
+    "fixed_point",
     "global_fit",
     "least_squares",
     "linprog",

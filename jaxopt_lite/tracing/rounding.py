@@ -47,6 +47,36 @@ def rounding_error(program: Program, argument: Any, error: Any) -> Any:
     )
 
 
+def absorbed_terms(program: Program, argument: Any) -> Any:
+    """Return, to first order, what `program(argument)` has lost in sums `a + b` that gave `a`.
+
+    Loops and library calls are not opened. Without forward mode the answer is zero.
+    """
+
+    def run(jaxpr: Jaxpr, inputs: Sequence[Any], t: Array) -> list[Any]:
+        def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+            operands, name = varying(operands), name_of(eqn)
+            if name == "pvary" or not eqn.outvars:
+                return operands[: len(eqn.outvars)]
+            if name == "jit":
+                return run(inlined(eqn).jaxpr, [*inlined(eqn).consts, *operands], t)
+            results = evaluate(jaxpr, eqn, operands)
+            if name not in ("add", "sub") or not is_inexact(results[0]):
+                return results
+            (a, b), z = operands, results[0]
+            b = b if name == "add" else -b
+            lost = jnp.where(z == a, b, jnp.where(z == b, a, 0))
+            return [z + t.astype(z.dtype) * jax.lax.stop_gradient(lost)]
+
+        return interpret(jaxpr, inputs, lambda literal: literal, apply)
+
+    inputs, zero = [*program.consts, *jax.tree.leaves(argument)], varying(jnp.zeros((), "float32"))
+    lost = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(program.output)]
+    if program.code.forward and all(map(is_inexact, lost)):
+        lost = jax.jvp(lambda t: run(program.code.jaxpr, inputs, t), (zero,), (zero + 1,))[1]
+    return program.code.out_tree.unflatten(jnp.where(jnp.isfinite(a), a, 0) for a in lost)
+
+
 def _propagate(jaxpr: Jaxpr, inputs: Sequence[_Value], forward: bool) -> list[_Value]:
     def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         operands, name, body = varying(operands), name_of(eqn), inlined(eqn)
@@ -86,10 +116,11 @@ def _propagate(jaxpr: Jaxpr, inputs: Sequence[_Value], forward: bool) -> list[_V
 def _sum_error(operation: Any, operands: list[_Value]) -> Array:
     """Return `|a| e_b + e_a |b| + u |a| |b|` for a product, or `sum(e + u |a|)` for a sum."""
     sizes = [jnp.abs(value).astype(value.dtype) for value, _ in operands]
-    terms = [_roundoff(sizes[0]) * operation(sizes)[0]]
+    terms: list[Array] = []
     for k, (value, error) in enumerate(operands):
-        if error is not None:
-            terms += operation([*sizes[:k], error.astype(value.dtype), *sizes[k + 1 :]])
+        if error is not None:  # the first such product takes the rounding along
+            error = (error + (0 if terms else _roundoff(value)) * sizes[k]).astype(value.dtype)
+            terms += operation([*sizes[:k], error, *sizes[k + 1 :]])
     return jnp.abs(sum(terms))
 
 

@@ -1,0 +1,1 @@
+"""Fixed points, `x = g(x)`, from the values of `g`."""

@@ -1,0 +1,135 @@
+"""All that is not the algorithm: the norm, the least slope, and when to apply the test.
+
+The test costs several evaluations, and a step only one. So it waits until the norms say that it
+should pass, or until the residual has ceased to fall.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_lite.core.tolerances import precision
+from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.roots.fixed_point.problem import FixedPoint
+from jaxopt_lite.roots.fixed_point.termination import Claim, Finding, examine, sizes
+from jaxopt_lite.roots.termination import as_optimality
+from jaxopt_lite.tracing.control import when
+
+# The iteration has settled if the merit has not fallen to this fraction within so many steps, and
+# so large a part of all so far. A linear rate that halved it in all passes that.
+_GAIN, _IDLE, _PART = 0.9, 4, 8
+# After a failed test, the next is due when the merit has fallen by its ratio, or by this.
+_RETEST = 16
+
+
+class Point(NamedTuple):
+    """A point and its image `g(x)`."""
+
+    x: Array
+    image: Array
+
+    @property
+    def residual(self) -> Array:
+        """`g(x) - x`."""
+        return self.image - self.x
+
+
+class Monitor(NamedTuple):
+    """What the iterates so far have shown.
+
+    Attributes:
+        weights: Those of the merit, `|weights * residual|`. They are all alike, until the rounding
+            errors of large variables hide the residuals of small ones.
+        rescaled: Whether that has happened.
+        record: The least merit.
+        slope: `sigma`.
+        mark: The merit when it last fell by enough, `idle` steps ago.
+        due: The merit below which the test may be repeated.
+    """
+
+    weights: Array
+    rescaled: Array
+    record: Array
+    slope: Array
+    mark: Array
+    idle: Array
+    due: Array
+
+    @classmethod
+    def start(cls, x: Array) -> "Monitor":
+        """Begin with nothing known."""
+        one, unknown = jnp.ones((), x.dtype), jnp.full((), jnp.inf, x.dtype)
+        zero = jnp.zeros((), jnp.int32)
+        return cls(jnp.ones_like(x), jnp.asarray(False), unknown, one, unknown, zero, unknown)
+
+
+class Review(NamedTuple):
+    """What the monitor makes of an iterate.
+
+    Attributes:
+        is_best: Whether the merit is the least so far.
+        spurious: Whether the point only looks like a solution.
+        reweighted: Whether the merit has changed its meaning.
+    """
+
+    merit: Array
+    optimality: Array
+    is_best: Array
+    spurious: Array
+    reweighted: Array
+
+
+def review(
+    problem: FixedPoint,
+    monitor: Monitor,
+    ends: tuple[Point, Point],
+    nfev: Array,
+    flags: tuple[Array, Array],
+    tol: Array,
+) -> tuple[Monitor, Review]:
+    """Judge a step between two `ends`. `flags` say if the new one is stationary or extrapolated."""
+    problem, (last, point), tol = lax.stop_gradient((problem, ends, tol))
+    (stationary, extrapolated), x, r = flags, point.x, point.residual
+    eps, tiny = precision(x), jnp.finfo(x.dtype).tiny
+    # The first residual is the unit, which keeps squares within range.
+    w = when(
+        nfev == 0,
+        lambda: jnp.full_like(x, 1 / jnp.clip(jnp.max(jnp.abs(r)), tiny, 1 / tiny)),
+        monitor.weights,
+    )
+    merit, largest = norm(w * r), jnp.max(w * jnp.abs(r))
+    secant = safe_divide(norm(w * (r - last.residual)), norm(w * (x - last.x)), 1)
+    slope = jnp.where((nfev > 0) & (secant < monitor.slope), secant, monitor.slope)
+    estimate = jnp.minimum(safe_divide(largest, slope * jnp.max(w * sizes(problem, x)), 1), 1)
+
+    gained = merit < _GAIN * monitor.mark
+    idle, is_due = jnp.where(gained, 0, monitor.idle + 1), merit < monitor.due
+    waited = (idle >= _IDLE + nfev // _PART) & ~(extrapolated & (merit > 2 * monitor.record))
+    settled = stationary | waited | (is_due & (largest <= eps * jnp.max(w * jnp.abs(x))))
+    wanted = settled | (is_due & (estimate <= tol))
+    claim = Claim(x, r, tol * slope, w, settled, monitor.rescaled, extrapolated)
+    no = jnp.asarray(False)
+
+    def examined() -> tuple[Array, Array, Array, Array, Array]:
+        found: Finding = examine(problem, claim)
+        reweighted = settled & found.masked
+        weights = jnp.where(reweighted, found.weights, w)
+        return found.ratio, found.spurious, reweighted, weights, norm(weights * r)
+
+    ratio, spurious, reweighted, w, merit = when(wanted, examined, (2 + 0 * tol, no, no, w, merit))
+    forget, is_best = spurious | reweighted, reweighted | (merit <= monitor.record)
+    record, mark = jnp.where(is_best, merit, monitor.record), jnp.where(gained, merit, monitor.mark)
+    due = jnp.where(wanted, merit / jnp.minimum(ratio, _RETEST), monitor.due)
+    monitor = Monitor(
+        weights=w,
+        rescaled=monitor.rescaled | reweighted,
+        record=jnp.where(spurious, jnp.inf, record),
+        slope=slope,
+        mark=jnp.where(forget, jnp.inf, mark),
+        idle=jnp.where(settled, 0, idle),
+        due=jnp.where(forget, jnp.inf, due),
+    )
+    optimality = as_optimality(ratio, tol)
+    optimality = jnp.where(wanted, optimality, jnp.maximum(optimality, estimate))
+    return monitor, Review(merit, optimality, is_best, spurious, reweighted)
