@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.core.tolerances import ROUNDINGS, precision
 from jaxopt_lite.interface.settings import require_count, require_fraction
-from jaxopt_lite.linalg.cholesky import cholesky, product
 from jaxopt_lite.roots.fixed_point.iteration import FixedPointMethod, Move
+from jaxopt_lite.tracing.control import scan
 
 
 class Secants(NamedTuple):
@@ -33,7 +33,7 @@ class Watchdog(NamedTuple):
         exhausted: Whether it can get no further.
         plain: Whether it has its turn.
         steps: The steps of that turn so far; or the accelerated ones since the merit last halved.
-        window: The limit on either. It doubles after each turn.
+        window: The limit on either. It doubles as that turn begins.
         target: Half of that merit.
     """
 
@@ -72,6 +72,7 @@ class Anderson(FixedPointMethod):
     """
 
     name: ClassVar[str] = "anderson"
+    max_iterations: ClassVar[int] = 3 * FixedPointMethod.max_iterations  # so plain has as many
 
     memory: int = 5
     relaxation: float = 1.0
@@ -134,11 +135,16 @@ def _coefficients(secants: Secants, r: Array) -> Array:
     """Minimise `|r - dR' c|` by the normal equations, scaled, with a ridge above their rounding."""
     squares = jnp.diagonal(secants.gram)
     scales = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1)), 0)
-    ridge = ROUNDINGS * precision(r) * jnp.eye(len(scales), dtype=r.dtype)
-    matrix = scales[:, None] * secants.gram * scales[None, :] + ridge
+    m, ridge = len(scales), ROUNDINGS * precision(r)
+    matrix = scales[:, None] * secants.gram * scales[None, :] + ridge * jnp.eye(m, dtype=r.dtype)
     rhs = jnp.where(squares > 0, scales * (secants.dR @ r), 0)
-    factor, inverse = cholesky(jnp.concatenate([matrix, rhs[:, None]], axis=1), ridge.sum(0))
-    return scales * product(inverse.T, factor[:, -1])
+
+    def eliminate(system: Array, k: Array) -> tuple[Array, None]:  # Gauss-Jordan
+        row = system[k] / jnp.maximum(system[k, k], ridge)
+        rest = system - system[:, k, None] * row[None, :]
+        return jnp.where(jnp.arange(m)[:, None] == k, row[None, :], rest), None
+
+    return scales * scan(eliminate, jnp.column_stack([matrix, rhs]), jnp.arange(m))[0][:, -1]
 
 
 def _watched(watchdog: Watchdog, move: Move) -> tuple[Watchdog, Array, Array, Array]:
@@ -154,7 +160,7 @@ def _watched(watchdog: Watchdog, move: Move) -> tuple[Watchdog, Array, Array, Ar
         exhausted=exhausted | (plain & move.stationary),
         plain=plain ^ over,
         steps=jnp.where(over, 0, steps),
-        window=jnp.where(returns, 2 * jnp.minimum(window, 2**29), window),
+        window=jnp.where(yields, 2 * jnp.minimum(window, 2**29), window),
         target=jnp.where(halved | returns, move.monitor.record / 2, target),
     )
     return watchdog, yields, returns, yields & exhausted

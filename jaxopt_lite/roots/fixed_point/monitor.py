@@ -44,6 +44,7 @@ class Monitor(NamedTuple):
         rescaled: Whether that has happened.
         record: The least merit.
         slope: `sigma`.
+        near: Whether the norms put the last point within the tolerance.
         mark: The merit when it last fell by enough, `idle` steps ago.
         due: The merit below which the test may be repeated.
     """
@@ -52,6 +53,7 @@ class Monitor(NamedTuple):
     rescaled: Array
     record: Array
     slope: Array
+    near: Array
     mark: Array
     idle: Array
     due: Array
@@ -60,8 +62,8 @@ class Monitor(NamedTuple):
     def start(cls, x: Array) -> "Monitor":
         """Begin with nothing known."""
         one, unknown = jnp.ones((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-        zero = jnp.zeros((), jnp.int32)
-        return cls(jnp.ones_like(x), jnp.asarray(False), unknown, one, unknown, zero, unknown)
+        zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
+        return cls(jnp.ones_like(x), no, unknown, one, no, unknown, zero, unknown)
 
 
 class Review(NamedTuple):
@@ -107,7 +109,8 @@ def review(
     idle, is_due = jnp.where(gained, 0, monitor.idle + 1), merit < monitor.due
     waited = (idle >= _IDLE + nfev // _PART) & ~(extrapolated & (merit > 2 * monitor.record))
     settled = stationary | waited | (is_due & (largest <= eps * jnp.max(w * jnp.abs(x))))
-    wanted = settled | (is_due & (estimate <= tol))
+    # Once the fast modes have gone, it takes one more step to show the slope of what is left.
+    wanted = settled | (is_due & monitor.near & (estimate <= tol))
     claim = Claim(x, r, tol * slope, w, settled, monitor.rescaled, extrapolated)
     no = jnp.asarray(False)
 
@@ -126,6 +129,7 @@ def review(
         rescaled=monitor.rescaled | reweighted,
         record=jnp.where(spurious, jnp.inf, record),
         slope=slope,
+        near=estimate <= tol,
         mark=jnp.where(forget, jnp.inf, mark),
         idle=jnp.where(settled, 0, idle),
         due=jnp.where(forget, jnp.inf, due),

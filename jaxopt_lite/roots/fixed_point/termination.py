@@ -101,16 +101,16 @@ def _is_on_plateau(problem: FixedPoint, claim: Claim) -> Array:
     # A slope below this turns one rounding into an error of eps^(1/3).
     least = precision(x) ** (2 / 3)
     if not (code.forward or code.reverse):
-        first = problem.values(problem.x0)
-        return norm(claim.weights * first) < least * norm(claim.weights * way)
+        first = norm(claim.weights * problem.values(problem.x0))
+        return claim.extrapolated & (first < least * norm(claim.weights * way))
     probes = jnp.stack([way, signed(x) * x])
     slopes = jnp.abs(jax.vmap(problem.product(problem.values, x))(varying(probes)))
     flat = (slopes[0] <= least * jnp.abs(way)) & (slopes[1] < least * jnp.abs(x))
-    flat |= norm(claim.weights * slopes[0]) < least * norm(claim.weights * way)
     drifts = claim.residual + ravel(absorbed_terms(problem.function, problem.unravel(x)), x.dtype)
-    # A leap may end where the residual has underflowed.
-    leapt = code.may_underflow & claim.extrapolated & (way != 0)
-    return jnp.any(flat & ((drifts != 0) | leapt))
+    # Only a leap gets far along a direction without slope, or to where the residual underflows.
+    leapt = norm(claim.weights * slopes[0]) < least * norm(claim.weights * way)
+    leapt |= code.may_underflow & jnp.any(flat & (way != 0))
+    return jnp.any(flat & (drifts != 0)) | (claim.extrapolated & leapt)
 
 
 def _largest_in_array(problem: FixedPoint, entries: Array) -> Array:
