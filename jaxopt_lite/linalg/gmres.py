@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.tracing.control import while_loop
+from jaxopt_lite.tracing.control import any_lane, while_loop
 
 # A cycle that leaves more than this fraction of the residual would be repeated by the next.
 _STAGNANT = 0.999
@@ -20,7 +20,8 @@ class _Arnoldi(NamedTuple):
     triangle: Array  # the operator in that basis after `rotation`, a column to a row
     rotation: Array  # the product of the Givens rotations so far
     columns: Array
-    exhausted: Array
+    running: Array
+    turn: Array  # which all lanes of a batch share, so that they write the same row
 
 
 class _Restart(NamedTuple):
@@ -57,12 +58,8 @@ def _minimize(operator: Operator, rhs: Array, rtol: ArrayLike, width: int) -> Ar
     """Minimise the residual over the Krylov space of a unit vector, of dimension up to `width`."""
     eps = jnp.finfo(rhs.dtype).eps
 
-    def is_running(state: _Arnoldi) -> Array:
-        residual = jnp.abs(state.rotation[state.columns, 0])
-        return (residual > rtol) & (state.columns < width) & ~state.exhausted
-
     def extend(state: _Arnoldi) -> _Arnoldi:
-        k, basis = state.columns, state.basis
+        k, basis = state.turn, state.basis
         image = operator(basis[k])
         column, rest = jnp.zeros(width + 1, rhs.dtype), image
         for _ in range(2):  # classical Gram-Schmidt is orthogonal after a second pass
@@ -75,18 +72,22 @@ def _minimize(operator: Operator, rhs: Array, rtol: ArrayLike, width: int) -> Ar
         cos, sin = safe_divide(column[k], pivot), safe_divide(below, pivot)
         top, bottom = state.rotation[k], state.rotation[k + 1]
         rotation = state.rotation.at[k].set(cos * top + sin * bottom)
+        rotation = rotation.at[k + 1].set(cos * bottom - sin * top)
+        # A lane that has ended goes on with zeros, which spares it a copy of its basis each turn.
+        running = state.running & (below > rounding) & (jnp.abs(rotation[k + 1, 0]) > rtol)
         return _Arnoldi(
-            basis.at[k + 1].set(safe_divide(rest, below)),
+            basis.at[k + 1].set(jnp.where(running, safe_divide(rest, below), 0)),
             state.triangle.at[k].set(column.at[k].set(pivot)[:width]),
-            rotation.at[k + 1].set(cos * bottom - sin * top),
-            k + regular,
-            ~(below > rounding),
+            jnp.where(state.running, rotation, state.rotation),
+            state.columns + (state.running & regular),
+            running,
+            k + 1,
         )
 
-    identity = jnp.eye(width + 1, dtype=rhs.dtype)
+    identity, zero = jnp.eye(width + 1, dtype=rhs.dtype), jnp.zeros((), jnp.int32)
     basis = jnp.zeros((width + 1, rhs.size), rhs.dtype).at[0].set(rhs)
-    first = _Arnoldi(basis, identity[1:, 1:], identity, jnp.zeros((), jnp.int32), jnp.array(False))
-    last = while_loop(is_running, extend, first)
+    first = _Arnoldi(basis, identity[1:, 1:], identity, zero, jnp.asarray(rtol) < 1, zero)
+    last = while_loop(lambda state: any_lane(state.running) & (state.turn < width), extend, first)
     used = jnp.arange(width) < last.columns
     triangle = jnp.where(used[:, None], last.triangle, identity[1:, 1:]).T
     weights = solve_triangular(triangle, jnp.where(used, last.rotation[:width, 0], 0))

@@ -19,6 +19,8 @@ from jaxopt_lite.tracing.control import all_finite, fori_loop, select, when
 from jaxopt_lite.tracing.manual_axes import varying
 
 _EQUILIBRATION_PASSES = 6
+# From this size on, the time that LU saves a regular matrix is worth compiling both.
+_COSTLY_SVD = 33
 _PROBES = 4
 # Probes give row sizes only roughly, so those within this factor of the typical one are left alone.
 _ROUGH = 30.0
@@ -63,7 +65,12 @@ def generalized_inverse(matrix: Array, scales: Array | None = None) -> Array:
     matrix = jnp.where(finite, matrix, 0)  # LAPACK may not return from a NaN
     rows, columns = equilibrate(matrix) if scales is None else (scales, scales)
     scaled = rows[:, None] * matrix * columns[None, :]
-    if len(matrix) > UNROLLED:
+    if len(matrix) >= _COSTLY_SVD:
+        inverse = jnp.linalg.inv(scaled)
+        condition = norm(scaled.ravel()) * norm(inverse.ravel())  # at least the 2-norm's
+        doubtful = finite & ~(64 * eps * condition <= 1)
+        inverse = when(doubtful, lambda: jnp.linalg.pinv(scaled, rtol=4 * eps), inverse)
+    elif len(matrix) > UNROLLED:
         inverse = jnp.linalg.pinv(scaled, rtol=4 * eps)
     else:  # a decomposition in each lane costs many times more, and few lanes need it
         inverse, growth = _gauss_jordan(scaled)

@@ -1,10 +1,11 @@
-"""Solves with `A = I - J`, where `J` is the Jacobian of a map at its fixed point.
+"""Solves with a matrix `A` that is near a multiple of the identity, as `I - g'` often is.
 
-Neumann's series `b + J b + J^2 b + ...` converges wherever the iteration does, and a term costs
-one product and nothing else. GMRES is quicker where that is slow, and needs no contraction, but
-may stagnate after a restart.
+Neumann's series `b + J b + J^2 b + ...`, with `J = I - A`, converges wherever the iteration of `g`
+does, and a term costs one product and nothing else. GMRES is quicker where that is slow, and needs
+no contraction, but may stagnate after a restart.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,52 +15,81 @@ from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.gmres import gmres
 from jaxopt_lite.linalg.linearized import checked
 from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.tracing.control import all_finite, when, while_loop
+from jaxopt_lite.tracing.manual_axes import varying
 
-# The terms within which one has to halve: while GMRES is yet to be tried, and after it has failed.
-_BRIEF, _LONG = 8, 10_000
+Solver = Callable[[Operator, Array], Array]
+
+# The terms within which one has to halve: while there is another solver, and after it has failed.
+_BRIEF, _LONG = 12, 10_000
 _RESTART, _CYCLES = 30, 200
 
 
 class _Series(NamedTuple):
     total: Array
     term: Array  # the next, which is the residual of `total`
-    size: Array
+    done: Array
     target: Array
     idle: Array
 
 
 def solve_near_identity(operator: Operator, rhs: Array) -> Array:
     """Solve `operator(x) = rhs`. The answer is NaN if neither the series nor GMRES converges."""
-    rtol, unit = jnp.finfo(rhs.dtype).eps ** 0.75, jnp.max(jnp.abs(rhs))
-    b = safe_divide(rhs, unit)
 
-    def otherwise() -> Array:
-        left = jnp.where(failed, b, 0)  # the other lanes then take no step
-        x = checked(operator, gmres(operator, left, rtol, _RESTART, _CYCLES), left)
+    def otherwise(operator: Operator, b: Array) -> Array:
+        rtol = jnp.finfo(b.dtype).eps ** 0.75
+        x = checked(operator, gmres(operator, b, rtol, _RESTART, _CYCLES), b)
         solved = all_finite(x)
-        return jnp.where(solved, x, _sum(operator, jnp.where(solved, 0, b), rtol, _LONG)[0])
+        return jnp.where(solved, x, _sum(operator, jnp.where(solved, 0, b), _LONG)[0])
 
-    x, converged = _sum(operator, b, rtol, _BRIEF)
-    failed = ~converged
-    return unit * when(failed, otherwise, x)
+    return _series_or(otherwise, operator, rhs, entrywise=False)
 
 
-def _sum(operator: Operator, b: Array, rtol: float, patience: int) -> tuple[Array, Array]:
-    """Return the series' sum, or NaN, and whether its terms have shrunk by `rtol`."""
+def series_first(otherwise: Solver, entrywise: bool = False) -> Solver:
+    """Return a solver that first tries the series for `A / mean_diagonal(A)`.
+
+    With `entrywise`, each entry of the sum has to converge, so that units do not matter.
+    """
+
+    def solve(operator: Operator, rhs: Array) -> Array:
+        tau = mean_diagonal(operator, rhs)
+        return _series_or(otherwise, lambda v: operator(v) / tau, rhs, entrywise) / tau
+
+    return solve
+
+
+def mean_diagonal(operator: Operator, like: Array) -> Array:
+    """Estimate `trace(A) / n` by one product (Hutchinson), or return 1 if that says nothing."""
+    v = varying(jnp.sign(signed(like)))
+    tau = jnp.mean(v * operator(v))
+    return jnp.where(jnp.isfinite(tau) & (tau != 0), tau, 1)
+
+
+def _series_or(otherwise: Solver, operator: Operator, rhs: Array, entrywise: bool) -> Array:
+    x, converged = _sum(operator, rhs, _BRIEF, entrywise)
+    # A lane that has its answer gets a right-hand side of zero, and so takes no step.
+    return when(~converged, lambda: otherwise(operator, jnp.where(converged, 0, rhs)), x)
+
+
+def _sum(
+    operator: Operator, rhs: Array, patience: int, entrywise: bool = False
+) -> tuple[Array, Array]:
+    """Return the series' sum, or NaN, and whether its terms have shrunk by `eps^0.75`."""
+    eps, unit = float(jnp.finfo(rhs.dtype).eps), jnp.max(jnp.abs(rhs))
+    b = safe_divide(rhs, unit)
     first = jnp.sum(b * b)
 
-    def is_running(series: _Series) -> Array:
-        return (series.size > rtol**2 * first) & (series.idle < patience)
-
     def add(series: _Series) -> _Series:
-        term = series.term - operator(series.term)
-        size = jnp.sum(term * term)
-        halved = size < series.target
-        target, idle = jnp.where(halved, size / 4, series.target), series.idle + 1
-        return _Series(series.total + series.term, term, size, target, jnp.where(halved, 0, idle))
+        total, term = series.total + series.term, series.term - operator(series.term)
+        square = jnp.sum(term * term)
+        done, halved = square <= eps**1.5 * first, square < series.target
+        if entrywise:
+            done &= jnp.all(jnp.abs(term) <= eps**0.5 * jnp.abs(total))
+        target = jnp.where(halved, square / 4, series.target)
+        idle = jnp.where(halved, 0, jnp.where(jnp.isnan(square), patience, series.idle + 1))
+        return _Series(total, term, done, target, idle)
 
-    start = _Series(jnp.zeros_like(b), b, first, first / 4, jnp.zeros((), jnp.int32))
-    last = while_loop(is_running, add, start)
-    converged = last.size <= rtol**2 * first
-    return jnp.where(converged, last.total + last.term, jnp.nan), converged
+    start = _Series(jnp.zeros_like(b), b, unit == 0, first / 4, jnp.zeros((), jnp.int32))
+    last = while_loop(lambda series: ~series.done & (series.idle < patience), add, start)
+    return jnp.where(last.done, unit * (last.total + last.term), jnp.nan), last.done

@@ -1,7 +1,8 @@
 """What all methods of `root` share, and the Newton-like ones in the terms of the shared step."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +12,16 @@ from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.monitor import Candidate, Indicators, Limits, Monitor, Stall, Termination
 from jaxopt_lite.core.step import IterativeMethod, Move, State, Step, Trial
 from jaxopt_lite.core.tolerances import ROUNDINGS, largest_ratio, precision, reference_size
-from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.interface.status import RUNNING, Status, first_status
 from jaxopt_lite.linalg.norms import safe_divide, stable_norm
 from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.roots.problem import Equations
+from jaxopt_lite.roots.relaxation import relax
 from jaxopt_lite.roots.termination import (
     as_optimality,
     backward_error,
     has_underflowed,
+    is_short,
     tolerated_error,
     vanishing,
 )
@@ -80,6 +83,11 @@ class Iterate(NamedTuple):
 class RootMethod(Method):
     """A method for as many equations as variables."""
 
+    @property
+    def relaxes(self) -> bool:
+        """Whether it may turn to `relaxation`."""
+        return False
+
     def prepare(self, problem: Equations) -> tuple[Method, Equations]:
         """Return the method and the problem as the driver is to get them, or refuse the problem."""
         if problem.box is not None:
@@ -138,6 +146,44 @@ class NewtonLike(IterativeMethod, RootMethod):
         point = Point(x, zeros, jnp.outer(zeros, zeros) if self.differentiates_trials else None)
         step = Step(x, control, jnp.asarray(False))
         return State(point, zeros, model, step, jnp.zeros(x.shape, bool), Monitor.start(x))
+
+    def step(self, problem: Equations, state: State, tol: Array) -> State:
+        """Take the shared step, unless relaxation finds the root, or a better point to begin at."""
+        shared_step = partial(super().step, problem)
+        if not problem.relaxes_later:
+            return shared_step(state, tol)
+        progress = state.progress
+        # Only the start and the steps that failed are evaluations without an iteration.
+        failed = (progress.nfev == progress.nit + 2) & (progress.patience.idle == 1)
+        failed &= ~is_short(
+            problem, state.point.x, state.step.control.newton, precision(tol) ** 0.5
+        )
+        due = failed | (problem.relaxes_first & (progress.nfev == 0))
+        state = when(due, lambda: self._relaxed(problem, state, failed, tol), state)
+        if not problem.relaxes_first:
+            return shared_step(state, tol)
+        return when(state.progress.status == RUNNING, lambda: shared_step(state, tol), state)
+
+    def _relaxed(self, problem: Equations, state: State, patient: Array, tol: Array) -> State:
+        """Begin anew where relaxation ends, if it converges. At rounding, that is the root."""
+        relaxed, before = relax(problem, patient), state.progress
+        progress = Monitor.start(relaxed.x)._replace(nit=before.nit, best=before.best)
+        if problem.relaxes_first:
+            strict = jnp.minimum(tol, ROUNDINGS * precision(tol))
+            ratio, misfit = backward_error(problem, relaxed.x, strict, jnp.asarray(False))
+            root = Candidate(relaxed.x, misfit, as_optimality(ratio, strict))
+            solved = progress._replace(
+                value=misfit,
+                optimality=root.optimality,
+                status=first_status((True, Status.CONVERGED)),
+                best=root,
+            )
+            progress = select(ratio <= 1, solved, progress)
+        anew = self.init(replace(problem, x0=relaxed.x))._replace(progress=progress)
+        state = select(relaxed.converged, anew, state)
+        # A brief attempt that fails is not counted: the first evaluation is still to come.
+        spent = jnp.where(patient | relaxed.converged, relaxed.nfev, 0)
+        return state._replace(progress=state.progress._replace(nfev=before.nfev + spent))
 
     def evaluate(self, problem: Equations, state: State) -> Trial:
         """Evaluate the residuals, and compare their merit with the model's."""
@@ -211,11 +257,15 @@ class NewtonLike(IterativeMethod, RootMethod):
         zeroed = vanishing(x, control.newton, iterate.scaling, tol, stall.stalled)
         near = jnp.all(zeroed | (jnp.abs(control.newton) <= tolerated))
         wanted = (error > tol) & (near | stall.settled)
+        # Among many variables some step always gains by chance, so the method is never stuck.
+        stuck = stall.stalled
+        if problem.is_unresolved:
+            stuck |= stall.settled & is_short(problem, x, control.newton, tol)
         place = problem.project(x - lax.stop_gradient(jnp.where(zeroed, x, 0)))
 
         def examine() -> Candidate:
-            allowed = jnp.where(near | stall.stalled, tol, 0)
-            ratio, misfit = backward_error(problem, place, allowed, stall.stalled)
+            allowed = jnp.where(near | stuck, tol, 0)
+            ratio, misfit = backward_error(problem, place, allowed, stuck)
             return select(ratio <= 1, Candidate(place, misfit, as_optimality(ratio, tol)), plain)
 
         plain = Candidate(x, misfit, lax.stop_gradient(error))

@@ -46,6 +46,11 @@ class NewtonRoot(DenseMethod):
         """Whether every trial point is evaluated with its Jacobian."""
         return not self.chord
 
+    @property
+    def relaxes(self) -> bool:
+        """The textbook's variants take no step but their own."""
+        return not (self.full_steps or self.chord)
+
     def accept(self, problem: Equations, control: Region, trial: Trial) -> tuple[Array, Region]:
         """Under `full_steps`, limit a step only to retreat from a point that is not finite."""
         if not self.full_steps:

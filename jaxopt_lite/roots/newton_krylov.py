@@ -74,6 +74,11 @@ class NewtonKrylov(NewtonLike):
         if self.preconditioner is not None:
             require_callable("preconditioner", self.preconditioner)
 
+    @property
+    def relaxes(self) -> bool:
+        """An attempt costs no more than a step."""
+        return True
+
     def prepare(self, problem: Equations) -> tuple[Method, Equations]:
         """Move the preconditioner into the problem, where what it closes over is data."""
         problem = replace(super().prepare(problem)[1], restart=int(self.restart))

@@ -16,6 +16,7 @@ from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.gmres import gmres
 from jaxopt_lite.linalg.linearized import checked, solve_matrix
+from jaxopt_lite.linalg.neumann import series_first
 from jaxopt_lite.tracing.control import all_finite
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.program import Program
@@ -40,6 +41,8 @@ class Equations(Problem):
         layout: The structure of the user's variables.
         complementary: Whether a variable on a bound excuses a residual that pushes it outward.
         restart: The size of GMRES's basis, or `None` to form the Jacobian.
+        relaxes_first: Whether to try `relaxation` before the first step.
+        relaxes_later: Whether to try it once a step has failed.
     """
 
     function: Program
@@ -49,6 +52,8 @@ class Equations(Problem):
     layout: Layout = field(metadata={"static": True})
     complementary: bool = field(default=False, metadata={"static": True})
     restart: int | None = field(default=None, metadata={"static": True})
+    relaxes_first: bool = field(default=False, metadata={"static": True})
+    relaxes_later: bool = field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> Any:
@@ -59,6 +64,11 @@ class Equations(Problem):
     def workspace(self) -> int:
         """The size of the Jacobian or of the Krylov basis, twice."""
         return 2 * self.layout.size * min(self.layout.size, self.restart or self.layout.size)
+
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether GMRES has fewer vectors than variables, and so resolves only the larger ones."""
+        return self.restart is not None and self.layout.size > self.restart
 
     def project(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""
@@ -107,7 +117,7 @@ class Equations(Problem):
                 y = gmres(lambda v: operator(inverse(v)), b, rtol, self.restart or b.size, cycles)
                 return checked(operator, inverse(y), b) if check else inverse(y)
 
-            return solve
+            return series_first(solve) if check and self.preconditioner is None else solve
 
         reversible = all(p is None or p.code.reverse for p in (self.function, self.preconditioner))
         backward = solver(transposed) if reversible else None
@@ -139,9 +149,18 @@ class Equations(Problem):
 
     def solve_linearized(self, conditions: Operator, point: Array, rhs: Array) -> Array:
         """Solve with the Jacobian, as the method does: densely, or by products alone."""
+        if self.restart is None and self.relaxes_first and self.function.code.reverse:
+            solve = series_first(_solve_densely, entrywise=True)
+            product = self.product(conditions, point)
+            return lax.custom_linear_solve(product, varying(rhs), solve, solve)
         # Products through a `while_loop` cannot be transposed for reverse mode, but a matrix can.
         if self.restart is None or (not self.function.code.reverse and point.size <= MAX_DENSE):
             return solve_matrix(self.jacobian(conditions, point)[1], rhs)
         rtol = jnp.finfo(self.dtype).eps ** 0.85
         product = self.product(conditions, point)
         return self.solve_iteratively(product, point, rhs, rtol, _DERIVATIVE_CYCLES, check=True)
+
+
+def _solve_densely(operator: Operator, rhs: Array) -> Array:
+    identity = varying(jnp.eye(rhs.size, dtype=rhs.dtype))
+    return solve_matrix(jax.vmap(operator, out_axes=1)(identity), rhs)

@@ -17,6 +17,7 @@ from jaxopt_lite.interface.layout import Layout, flatten_start
 from jaxopt_lite.interface.nonfinite import explained
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.roots.problem import MAX_DENSE, Equations
+from jaxopt_lite.roots.relaxation import MANY
 from jaxopt_lite.tracing.program import trace
 
 
@@ -78,7 +79,17 @@ def root(
         )
     if any(map(jnp.iscomplexobj, jax.tree.leaves(function.output))):
         raise TypeError("`fun` returns complex residuals: return real and imaginary parts.")
-    chosen, problem = chosen.prepare(Equations(function=function, x0=start, box=box, layout=layout))
+    # Relaxation is an inner loop, which `diff="unroll"` could not differentiate.
+    relaxes = chosen.relaxes and box is None and layout.size >= MANY and diff != "unroll"
+    problem = Equations(
+        function=function,
+        x0=start,
+        box=box,
+        layout=layout,
+        relaxes_first=relaxes and method is None,
+        relaxes_later=relaxes,
+    )
+    chosen, problem = chosen.prepare(problem)
     result = solve(
         problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
     )

@@ -44,7 +44,7 @@ def backward_error(problem: Equations, x: Array, tol: Array, stuck: Array) -> tu
 
     error = tolerated_error(problem, x, tol)
     limits = allowed(error)
-    if problem.restart is not None and x.size > problem.restart:
+    if problem.is_unresolved:
         # GMRES cannot resolve the tail of a solution that decays by many orders. Once it is
         # stuck, an equation passes if both it and its variables are rounding beside others.
         shared = allowed(jnp.maximum(tol, ROUNDINGS * precision(x)) * _field_sizes(problem, x))
@@ -72,11 +72,22 @@ def has_underflowed(before: Array, after: Array, slopes: Array) -> Array:
     return jnp.any((before != 0) & (after == 0) & flat & (faint | jnp.all(after == 0)))
 
 
-def _field_sizes(problem: Equations, x: Array) -> Array:
-    """Return the largest entry of each variable's array, unless its start says it is smaller."""
+def is_short(problem: Equations, x: Array, step: Array, fraction: Array | float) -> Array:
+    """Say whether a step is within rounding, or that `fraction`, of each array's largest entry."""
+    limit = fraction * reference_size(x, problem.x0) + ROUNDINGS * precision(x) * jnp.abs(x)
+    return jnp.all(jnp.abs(step) <= largest_in_array(problem, limit))
+
+
+def largest_in_array(problem: Equations, entries: Array) -> Array:
+    """Return for each variable the largest size of the `entries` of its array."""
 
     def spread(leaf: Array) -> Array:
         return jnp.full_like(leaf, jnp.abs(leaf).max(initial=0))
 
-    largest = ravel(jax.tree.map(spread, problem.unravel(x)), x.dtype)
+    return ravel(jax.tree.map(spread, problem.unravel(entries)), entries.dtype)
+
+
+def _field_sizes(problem: Equations, x: Array) -> Array:
+    """Return the largest entry of each variable's array, unless its start says it is smaller."""
+    largest = largest_in_array(problem, x)
     return jnp.where(problem.x0 == 0, largest, jnp.minimum(largest, jnp.abs(problem.x0)))

@@ -20,6 +20,7 @@ from jaxopt_lite.interface.layout import ravel
 from jaxopt_lite.linalg.norms import norm, safe_divide
 from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
+from jaxopt_lite.roots.termination import largest_in_array
 from jaxopt_lite.tracing.control import when
 from jaxopt_lite.tracing.manual_axes import varying
 from jaxopt_lite.tracing.rounding import absorbed_terms, rounding_error
@@ -75,10 +76,10 @@ def examine(problem: FixedPoint, claim: Claim) -> Finding:
     # by a whole last place.
     error = jnp.where(claim.settled, 0, tolerated) + eps * jnp.abs(x)
     bound = rounding_error(problem.function, problem.unravel(x), problem.unravel(error / 2))
-    bound, cap = error + 2 * ravel(bound, x.dtype), _largest_in_array(problem, tolerated)
+    bound, cap = error + 2 * ravel(bound, x.dtype), largest_in_array(problem, tolerated)
     limits = jnp.where(claim.settled, bound + tolerated, jnp.minimum(bound, cap))
     if not problem.function.code.is_plain:  # the bound sees one direction of a loop or a call
-        shared = cap + ROUNDINGS * eps * _largest_in_array(problem, jnp.abs(x))
+        shared = cap + ROUNDINGS * eps * largest_in_array(problem, x)
         limits = jnp.maximum(limits, jnp.where(claim.settled & claim.rescaled, shared, 0))
     ratio = jnp.max(jnp.where(r == 0, 0, r / limits))
 
@@ -111,10 +112,3 @@ def _is_on_plateau(problem: FixedPoint, claim: Claim) -> Array:
     leapt = norm(claim.weights * slopes[0]) < least * norm(claim.weights * way)
     leapt |= code.may_underflow & jnp.any(flat & (way != 0))
     return jnp.any(flat & (drifts != 0)) | (claim.extrapolated & leapt)
-
-
-def _largest_in_array(problem: FixedPoint, entries: Array) -> Array:
-    def spread(leaf: Array) -> Array:
-        return jnp.full_like(leaf, leaf.max(initial=0))
-
-    return ravel(jax.tree.map(spread, problem.unravel(entries)), entries.dtype)
