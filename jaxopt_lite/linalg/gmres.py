@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
-from jaxopt_lite.linalg.norms import safe_divide, stable_norm
-from jaxopt_lite.tracing.control import any_lane, while_loop
+from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
+from jaxopt_lite.tracing.control import any_lane, fori_loop, while_loop
 
 # A cycle that leaves more than this fraction of the residual would be repeated by the next.
 _STAGNANT = 0.999
@@ -27,7 +27,8 @@ class _Arnoldi(NamedTuple):
 class _Restart(NamedTuple):
     x: Array
     residual: Array
-    previous: Array  # the residual's norm before the last cycle
+    length: Array  # its norm
+    previous: Array  # and that before the last cycle
     cycles: Array
 
 
@@ -41,43 +42,54 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles:
     rhs = safe_divide(rhs, size)
 
     def is_running(state: _Restart) -> Array:
-        length = stable_norm(state.residual)
+        length = state.length
         return (length > rtol) & (length < _STAGNANT * state.previous) & (state.cycles < cycles)
 
     def cycle(state: _Restart) -> _Restart:
-        length = stable_norm(state.residual)
-        unit = state.residual / length
-        x = state.x + length * _minimize(operator, unit, rtol / length, min(restart, rhs.size))
-        return _Restart(x, rhs - operator(x), length, state.cycles + 1)
+        length = state.length
+        # In a batch, a lane that has ended takes no step.
+        unit, goal = state.residual / length, jnp.where(is_running(state), rtol / length, 1)
+        x = state.x + length * _minimize(operator, unit, goal, min(restart, rhs.size))
+        residual = rhs - operator(x)
+        return _Restart(x, residual, norm(residual), length, state.cycles + 1)
 
-    first = _Restart(jnp.zeros_like(rhs), rhs, jnp.full_like(size, 2), jnp.zeros((), jnp.int32))
+    length, zero = (size > 0).astype(rhs.dtype), jnp.zeros((), jnp.int32)
+    first = _Restart(jnp.zeros_like(rhs), rhs, length, 2 * length, zero)
     return size * while_loop(is_running, cycle, first).x
 
 
-def _minimize(operator: Operator, rhs: Array, rtol: ArrayLike, width: int) -> Array:
+def _minimize(operator: Operator, rhs: Array, rtol: Array, width: int) -> Array:
     """Minimise the residual over the Krylov space of a unit vector, of dimension up to `width`."""
-    eps = jnp.finfo(rhs.dtype).eps
+    eps, position = jnp.finfo(rhs.dtype).eps, jnp.arange(width + 1, dtype=jnp.int32)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
         k, basis = state.turn, state.basis
-        image = operator(basis[k])
-        column, rest = jnp.zeros(width + 1, rhs.dtype), image
-        for _ in range(2):  # classical Gram-Schmidt is orthogonal after a second pass
-            overlap = basis @ rest
-            column, rest = column + overlap, rest - overlap @ basis
-        below, rounding = stable_norm(rest), eps * stable_norm(image)
-        column = state.rotation @ column
-        pivot = jnp.hypot(column[k], below)
+
+        def project(_: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = basis @ parts[1]
+            return parts[0] + overlap, parts[1] - overlap @ basis
+
+        # Classical Gram-Schmidt is orthogonal after a second pass.
+        image = operator(lax.dynamic_index_in_dim(basis, k, keepdims=False))
+        column, rest = fori_loop(0, 2, project, (jnp.zeros(width + 1, rhs.dtype), image))
+        below, column = stable_norm(rest), state.rotation @ column
+        rounding = eps * jnp.maximum(below, jnp.max(jnp.abs(column)))
+        here, after = position == k, position == k + 1
+        diagonal = lax.dynamic_index_in_dim(column, k, keepdims=False)
+        pivot = jnp.hypot(diagonal, below)
         regular = pivot > rounding  # or else the operator is singular on this space
-        cos, sin = safe_divide(column[k], pivot), safe_divide(below, pivot)
-        top, bottom = state.rotation[k], state.rotation[k + 1]
-        rotation = state.rotation.at[k].set(cos * top + sin * bottom)
-        rotation = rotation.at[k + 1].set(cos * bottom - sin * top)
+        cos, sin = safe_divide(diagonal, pivot), safe_divide(below, pivot)
+        # No rotation has reached the row below, which is still that of the identity.
+        top, bottom = lax.dynamic_index_in_dim(state.rotation, k), after[None, :].astype(rhs.dtype)
+        rotation = jnp.where(after[:, None], cos * bottom - sin * top, state.rotation)
+        rotation = jnp.where(here[:, None], cos * top + sin * bottom, rotation)
         # A lane that has ended goes on with zeros, which spares it a copy of its basis each turn.
-        running = state.running & (below > rounding) & (jnp.abs(rotation[k + 1, 0]) > rtol)
+        running = state.running & (below > rounding) & (jnp.abs(sin * top[0, 0]) > rtol)
+        following = jnp.where(running, safe_divide(rest, below), 0)
+        row = jnp.where(here, pivot, column)[:width]
         return _Arnoldi(
-            basis.at[k + 1].set(jnp.where(running, safe_divide(rest, below), 0)),
-            state.triangle.at[k].set(column.at[k].set(pivot)[:width]),
+            lax.dynamic_update_index_in_dim(basis, following, k + 1, 0),
+            jnp.where(here[:width, None], row[None, :], state.triangle),
             jnp.where(state.running, rotation, state.rotation),
             state.columns + (state.running & regular),
             running,
@@ -86,9 +98,9 @@ def _minimize(operator: Operator, rhs: Array, rtol: ArrayLike, width: int) -> Ar
 
     identity, zero = jnp.eye(width + 1, dtype=rhs.dtype), jnp.zeros((), jnp.int32)
     basis = jnp.zeros((width + 1, rhs.size), rhs.dtype).at[0].set(rhs)
-    first = _Arnoldi(basis, identity[1:, 1:], identity, zero, jnp.asarray(rtol) < 1, zero)
+    first = _Arnoldi(basis, identity[1:, 1:], identity, zero, rtol < 1, zero)
     last = while_loop(lambda state: any_lane(state.running) & (state.turn < width), extend, first)
     used = jnp.arange(width) < last.columns
     triangle = jnp.where(used[:, None], last.triangle, identity[1:, 1:]).T
     weights = solve_triangular(triangle, jnp.where(used, last.rotation[:width, 0], 0))
-    return weights @ last.basis[:width]
+    return jnp.pad(weights, (0, 1)) @ last.basis

@@ -14,9 +14,9 @@ from jax import Array
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.gmres import gmres
 from jaxopt_lite.linalg.linearized import checked
-from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.norms import any_of, safe_divide
 from jaxopt_lite.linalg.probing import signed
-from jaxopt_lite.tracing.control import all_finite, when, while_loop
+from jaxopt_lite.tracing.control import when, while_loop
 from jaxopt_lite.tracing.manual_axes import varying
 
 Solver = Callable[[Operator, Array], Array]
@@ -40,7 +40,7 @@ def solve_near_identity(operator: Operator, rhs: Array) -> Array:
     def otherwise(operator: Operator, b: Array) -> Array:
         rtol = jnp.finfo(b.dtype).eps ** 0.75
         x = checked(operator, gmres(operator, b, rtol, _RESTART, _CYCLES), b)
-        solved = all_finite(x)
+        solved = ~any_of(jnp.isnan(x))
         return jnp.where(solved, x, _sum(operator, jnp.where(solved, 0, b), _LONG)[0])
 
     return _series_or(otherwise, operator, rhs, entrywise=False)

@@ -37,3 +37,8 @@ def stable_norm(x: Array) -> Array:
     """Return the Euclidean norm along the last axis, for entries of any size."""
     scaled, units = in_range(x)
     return safe_sqrt(jnp.sum(scaled * scaled, axis=-1)) * units
+
+
+def any_of(flags: Array) -> Array:
+    """Return `flags.any()`, which XLA would compile as a chain of kernels for a long vector."""
+    return jnp.max(flags.astype(jnp.float32)) > 0

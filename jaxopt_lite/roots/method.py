@@ -155,9 +155,8 @@ class NewtonLike(IterativeMethod, RootMethod):
         progress = state.progress
         # Only the start and the steps that failed are evaluations without an iteration.
         failed = (progress.nfev == progress.nit + 2) & (progress.patience.idle == 1)
-        failed &= ~is_short(
-            problem, state.point.x, state.step.control.newton, precision(tol) ** 0.5
-        )
+        newton = state.step.control.newton
+        failed &= ~is_short(problem, state.point.x, newton, precision(tol) ** 0.5)
         due = failed | (problem.relaxes_first & (progress.nfev == 0))
         state = when(due, lambda: self._relaxed(problem, state, failed, tol), state)
         if not problem.relaxes_first:

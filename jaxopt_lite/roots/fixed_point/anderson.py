@@ -123,7 +123,7 @@ def _extended(secants: Secants, dg: Array, dr: Array, move: Move) -> Secants:
     dg, dr = jnp.where(usable, dg, 0), jnp.where(usable, dr, 0)
     dG, dR = (lax.dynamic_update_index_in_dim(a, b, k, 0) for a, b in ((dG, dg), (dR, dr)))
     is_new = jnp.arange(m, dtype=k.dtype) == k
-    held = usable & (is_new | (jnp.diagonal(gram) > 0))
+    held = usable & (is_new | (gram.max(axis=0) > 0))
     products = dR @ dr
     gram = jnp.where(is_new[:, None], products[None, :], gram)
     gram = jnp.where(is_new[None, :], products[:, None], gram)
@@ -133,10 +133,11 @@ def _extended(secants: Secants, dg: Array, dr: Array, move: Move) -> Secants:
 
 def _coefficients(secants: Secants, r: Array) -> Array:
     """Minimise `|r - dR' c|` by the normal equations, scaled, with a ridge above their rounding."""
-    squares = jnp.diagonal(secants.gram)
+    m, ridge = len(secants.gram), ROUNDINGS * precision(r)
+    identity = jnp.eye(m, dtype=r.dtype)
+    squares = jnp.sum(secants.gram * identity, axis=0)
     scales = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1)), 0)
-    m, ridge = len(scales), ROUNDINGS * precision(r)
-    matrix = scales[:, None] * secants.gram * scales[None, :] + ridge * jnp.eye(m, dtype=r.dtype)
+    matrix = scales[:, None] * secants.gram * scales[None, :] + ridge * identity
     rhs = jnp.where(squares > 0, scales * (secants.dR @ r), 0)
 
     def eliminate(system: Array, k: Array) -> tuple[Array, None]:  # Gauss-Jordan

@@ -11,9 +11,10 @@ from jaxopt_lite.core.problem import Solution
 from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_fraction
 from jaxopt_lite.interface.status import Status, first_status
+from jaxopt_lite.linalg.norms import any_of
 from jaxopt_lite.roots.fixed_point.monitor import Monitor, Point, Review, review
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
-from jaxopt_lite.tracing.control import all_finite, select
+from jaxopt_lite.tracing.control import select
 
 # A step to a point where the function is not finite shrinks to this fraction.
 _RETREAT = 0.25
@@ -68,11 +69,11 @@ class FixedPointMethod(Method):
         """Evaluate the trial point, test it, and choose the next."""
         nfev, last = state.progress.nfev, Point(state.progress.x, state.image)
         trial = Point(state.trial, problem.image(state.trial))
-        finite = all_finite(trial.residual)
+        finite = ~any_of(~jnp.isfinite(trial.residual))
         point = select(finite, trial, last)
         retreat = last.x + _RETREAT * (trial.x - last.x)
         following = jnp.where(finite, self.relaxed(point), retreat)
-        stationary = jnp.all(following == point.x)
+        stationary = ~any_of(following != point.x)
 
         flags = (stationary, self.extrapolates(state.model))
         monitor, found = review(problem, state.monitor, (last, point), nfev, flags, tol)

@@ -95,11 +95,7 @@ def review(
     (stationary, extrapolated), x, r = flags, point.x, point.residual
     eps, tiny = precision(x), jnp.finfo(x.dtype).tiny
     # The first residual is the unit, which keeps squares within range.
-    w = when(
-        nfev == 0,
-        lambda: jnp.full_like(x, 1 / jnp.clip(jnp.max(jnp.abs(r)), tiny, 1 / tiny)),
-        monitor.weights,
-    )
+    w = jnp.where(nfev == 0, 1 / jnp.clip(jnp.max(jnp.abs(r)), tiny, 1 / tiny), monitor.weights)
     merit, largest = norm(w * r), jnp.max(w * jnp.abs(r))
     secant = safe_divide(norm(w * (r - last.residual)), norm(w * (x - last.x)), 1)
     slope = jnp.where((nfev > 0) & (secant < monitor.slope), secant, monitor.slope)

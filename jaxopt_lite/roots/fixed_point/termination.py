@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxopt_lite.core.tolerances import ROUNDINGS, precision, reference_size
 from jaxopt_lite.interface.layout import ravel
-from jaxopt_lite.linalg.norms import norm, safe_divide
+from jaxopt_lite.linalg.norms import any_of, norm, safe_divide
 from jaxopt_lite.linalg.probing import signed
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
 from jaxopt_lite.roots.termination import largest_in_array
@@ -83,7 +83,7 @@ def examine(problem: FixedPoint, claim: Claim) -> Finding:
         limits = jnp.maximum(limits, jnp.where(claim.settled & claim.rescaled, shared, 0))
     ratio = jnp.max(jnp.where(r == 0, 0, r / limits))
 
-    unresolved = jnp.any(claim.accuracy * jnp.abs(x - problem.x0) < eps * jnp.abs(x))
+    unresolved = any_of(claim.accuracy * jnp.abs(x - problem.x0) < eps * jnp.abs(x))
     doubtful = (ratio <= 1) & (claim.settled | unresolved)
     spurious = when(doubtful, lambda: _is_on_plateau(problem, claim), jnp.asarray(False))
     failing, whole = (norm(claim.weights * a) for a in (jnp.where(r > limits, r, 0), r))
@@ -110,5 +110,5 @@ def _is_on_plateau(problem: FixedPoint, claim: Claim) -> Array:
     drifts = claim.residual + ravel(absorbed_terms(problem.function, problem.unravel(x)), x.dtype)
     # Only a leap gets far along a direction without slope, or to where the residual underflows.
     leapt = norm(claim.weights * slopes[0]) < least * norm(claim.weights * way)
-    leapt |= code.may_underflow & jnp.any(flat & (way != 0))
-    return jnp.any(flat & (drifts != 0)) | (claim.extrapolated & leapt)
+    moved = (code.may_underflow & claim.extrapolated) & (way != 0)
+    return any_of(flat & ((drifts != 0) | moved)) | (claim.extrapolated & leapt)
