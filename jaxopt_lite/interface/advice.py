@@ -99,11 +99,13 @@ _METHODS = {
     "root": _table(
         {
             "hybr": "'newton'",
-            "broyden1, broyden2, anderson, diagbroyden, linearmixing, excitingmixing": "'broyden'",
+            "broyden1, broyden2, diagbroyden, linearmixing, excitingmixing": "'broyden'",
+            "anderson": "'broyden', or `fixed_point` for `x = g(x)`",
             "krylov, df-sane": "'newton-krylov'",
             "brentq, brenth, bisect, ridder, toms748": "'brent', with `lower` and `upper`",
         }
     ),
+    "fixed_point": {"del2": "'anderson'"},
     "linprog": _LINEAR,
     "quadprog": _table({"highs, osqp, clarabel, cvxopt": "'interior-point'"}),
     "milp": {"highs": "'branch-and-bound'"},

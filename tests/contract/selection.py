@@ -6,6 +6,7 @@ import pytest
 
 DEFAULTS = {
     "curve_fit:lm",
+    "fixed_point:anderson",
     "least_squares:lm",
     "linprog:interior-point",
     "milp:branch-and-bound",
@@ -33,6 +34,7 @@ SPECIAL_DEFAULTS = {
 
 NATIVE = {
     "curve_fit:lm",
+    "fixed_point:anderson",
     "least_squares:lm",
     "linprog:interior-point",
     "minimize:interior-point",

@@ -16,6 +16,7 @@ from tests.contract.selection import COSTLIEST, DEFAULTS, ONE_IN, SPECIAL_DEFAUL
 FEW, MANY = np.ones(2), np.ones(5000)
 CALLS = {
     "curve_fit:lm": lambda: jl.curve_fit(jnp.multiply, FEW, FEW, [1.0]),
+    "fixed_point:anderson": lambda: jl.fixed_point(jnp.cos, FEW),
     "least_squares:lm": lambda: jl.least_squares(jnp.sin, FEW),
     "least_squares:lm-matrix-free": lambda: jl.least_squares(jnp.sin, MANY),
     "linprog:interior-point": lambda: jl.linprog(FEW, lower=0),

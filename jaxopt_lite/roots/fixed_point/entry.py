@@ -40,7 +40,8 @@ def fixed_point(
         method: "anderson", the default, "iteration", or a settings object.
         tol: The limit on the result's `optimality`, an estimate of the relative error of `x`. The
             default is `eps ** 0.75` of the dtype.
-        maxiter: The most iterations, each one call of `fun`; 10,000 by default.
+        maxiter: The most iterations, each one call of `fun`; by default 30,000, and 10,000
+            for "iteration".
         history: Whether to record the iterates.
         diff: "implicit" differentiates the equation, "unroll" the steps.
         verbose: Whether to print the progress.
