@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_lite.core.tolerances import precision
 from jaxopt_lite.linalg.norms import norm, safe_divide
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
-from jaxopt_lite.roots.fixed_point.termination import Claim, Finding, examine, sizes
+from jaxopt_lite.roots.fixed_point.termination import Claim, examine, sizes
 from jaxopt_lite.roots.termination import as_optimality
 from jaxopt_lite.tracing.control import when
 
@@ -44,6 +44,7 @@ class Monitor(NamedTuple):
         rescaled: Whether that has happened.
         record: The least merit.
         slope: `sigma`.
+        flattest: The step whose slope was least with rounding added, and that `flatness`.
         near: Whether the norms put the last point within the tolerance.
         mark: The merit when it last fell by enough, `idle` steps ago.
         due: The merit below which the test may be repeated.
@@ -53,6 +54,8 @@ class Monitor(NamedTuple):
     rescaled: Array
     record: Array
     slope: Array
+    flattest: Array
+    flatness: Array
     near: Array
     mark: Array
     idle: Array
@@ -63,7 +66,18 @@ class Monitor(NamedTuple):
         """Begin with nothing known."""
         one, unknown = jnp.ones((), x.dtype), jnp.full((), jnp.inf, x.dtype)
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
-        return cls(jnp.ones_like(x), no, unknown, one, no, unknown, zero, unknown)
+        return cls(
+            weights=jnp.ones_like(x),
+            rescaled=no,
+            record=unknown,
+            slope=one,
+            flattest=jnp.zeros_like(x),
+            flatness=unknown,
+            near=no,
+            mark=unknown,
+            idle=zero,
+            due=unknown,
+        )
 
 
 class Review(NamedTuple):
@@ -97,21 +111,24 @@ def review(
     # The first residual is the unit, which keeps squares within range.
     w = jnp.where(nfev == 0, 1 / jnp.clip(jnp.max(jnp.abs(r)), tiny, 1 / tiny), monitor.weights)
     merit, largest = norm(w * r), jnp.max(w * jnp.abs(r))
-    secant = safe_divide(norm(w * (r - last.residual)), norm(w * (x - last.x)), 1)
-    slope = jnp.where((nfev > 0) & (secant < monitor.slope), secant, monitor.slope)
+    spacing = eps * jnp.max(w * jnp.abs(x))
+    change, length = norm(w * (r - last.residual)), norm(w * (x - last.x))
+    slope = jnp.fmin(monitor.slope, safe_divide(change, length, 1))
+    flatness = safe_divide(change + spacing, length, jnp.inf)
+    flattest = jnp.where(flatness < monitor.flatness, x - last.x, monitor.flattest)
     estimate = jnp.minimum(safe_divide(largest, slope * jnp.max(w * sizes(problem, x)), 1), 1)
 
     gained = merit < _GAIN * monitor.mark
     idle, is_due = jnp.where(gained, 0, monitor.idle + 1), merit < monitor.due
     waited = (idle >= _IDLE + nfev // _PART) & ~(extrapolated & (merit > 2 * monitor.record))
-    settled = stationary | waited | (is_due & (largest <= eps * jnp.max(w * jnp.abs(x))))
+    settled = stationary | waited | (is_due & (largest <= spacing))
     # Once the fast modes have gone, it takes one more step to show the slope of what is left.
     wanted = settled | (is_due & monitor.near & (estimate <= tol))
-    claim = Claim(x, r, tol * slope, w, settled, monitor.rescaled, extrapolated)
+    claim = Claim(x, r, tol * slope, w, flattest, settled, monitor.rescaled, extrapolated)
     no = jnp.asarray(False)
 
     def examined() -> tuple[Array, Array, Array, Array, Array]:
-        found: Finding = examine(problem, claim)
+        found = examine(problem, claim)
         reweighted = settled & found.masked
         weights = jnp.where(reweighted, found.weights, w)
         return found.ratio, found.spurious, reweighted, weights, norm(weights * r)
@@ -125,6 +142,8 @@ def review(
         rescaled=monitor.rescaled | reweighted,
         record=jnp.where(spurious, jnp.inf, record),
         slope=slope,
+        flattest=flattest,
+        flatness=jnp.fmin(flatness, monitor.flatness),
         near=estimate <= tol,
         mark=jnp.where(forget, jnp.inf, mark),
         idle=jnp.where(settled, 0, idle),

@@ -32,6 +32,7 @@ class Claim(NamedTuple):
     Attributes:
         accuracy: `tol sigma`.
         weights: Those of the norm that the iteration lowers.
+        flattest: The step along which the residual has changed least.
         settled: Whether that norm has ceased to fall, so that rounding counts in full.
         rescaled: Whether it has done so with each entry weighted by its rounding error.
         extrapolated: Whether the point is another than plain iteration would reach.
@@ -41,6 +42,7 @@ class Claim(NamedTuple):
     residual: Array
     accuracy: Array
     weights: Array
+    flattest: Array
     settled: Array
     rescaled: Array
     extrapolated: Array
@@ -104,11 +106,11 @@ def _is_on_plateau(problem: FixedPoint, claim: Claim) -> Array:
     if not (code.forward or code.reverse):
         first = norm(claim.weights * problem.values(problem.x0))
         return claim.extrapolated & (first < least * norm(claim.weights * way))
-    probes = jnp.stack([way, signed(x) * x])
+    probes = jnp.stack([claim.flattest, signed(x) * x])
     slopes = jnp.abs(jax.vmap(problem.product(problem.values, x))(varying(probes)))
-    flat = (slopes[0] <= least * jnp.abs(way)) & (slopes[1] < least * jnp.abs(x))
+    flat = (slopes[0] <= least * jnp.abs(probes[0])) & (slopes[1] < least * jnp.abs(x))
     drifts = claim.residual + ravel(absorbed_terms(problem.function, problem.unravel(x)), x.dtype)
     # Only a leap gets far along a direction without slope, or to where the residual underflows.
-    leapt = norm(claim.weights * slopes[0]) < least * norm(claim.weights * way)
+    leapt = norm(claim.weights * slopes[0]) < least * norm(claim.weights * probes[0])
     moved = (code.may_underflow & claim.extrapolated) & (way != 0)
     return any_of(flat & ((drifts != 0) | moved)) | (claim.extrapolated & leapt)
