@@ -16,24 +16,34 @@ _LARGEST_IN_A_BATCH = 2**20
 _LARGEST_ALONE = 2**12
 # From this side of a matrix on, LAPACK and Eigen are quicker than plain loops.
 _BLOCKED_FROM = 65
-_FACTORIZATIONS = names("cholesky eigh lu qr svd triangular_solve")
+# But LAPACK takes a batch one matrix at a time. With its vectors full, a kernel still eliminates
+# twice as fast at this side.
+_ELIMINATION_BLOCKED_FROM = 193
+_FULL_VECTORS = 16
+_ELIMINATIONS = names("cholesky lu triangular_solve")
+_FACTORIZATIONS = names("eigh qr svd")
 
 
 def is_small(lane: Lane, count: float = math.inf) -> bool:
     """Say whether a kernel is the quicker way to run so many problems."""
-    largest = lane.derived("largest", lambda: _largest_array(lane))
+    is_full = not jax.export.is_symbolic_dim(count) and count >= _FULL_VECTORS
+    side = _ELIMINATION_BLOCKED_FROM if is_full else _BLOCKED_FROM
+    largest = lane.derived(("largest", side), lambda: _largest_array(lane, side))
     return largest <= min(_LARGEST_ALONE * count**2, _LARGEST_IN_A_BATCH)
 
 
-def _largest_array(lane: Lane) -> float:
+def _largest_array(lane: Lane, side: int) -> float:
     variables = [*lane.inputs, *(variable for eqn in lane.equations for variable in eqn.outvars)]
     sizes = [math.prod(_shape(variable)) for variable in variables]
-    if any(map(jax.export.is_symbolic_dim, sizes)) or any(map(_is_blocked, lane.equations)):
+    if any(map(jax.export.is_symbolic_dim, sizes)):
         return math.inf
-    return max(sizes, default=0)
+    blocked = any(_is_blocked(eqn, side) for eqn in lane.equations)
+    return math.inf if blocked else max(sizes, default=0)
 
 
-def _is_blocked(eqn: JaxprEqn) -> bool:
+def _is_blocked(eqn: JaxprEqn, elimination_side: int) -> bool:
+    if eqn.primitive.name in _ELIMINATIONS:
+        return min(_shape(eqn.invars[0])[-2:]) >= elimination_side
     if eqn.primitive.name in _FACTORIZATIONS:
         return min(_shape(eqn.invars[0])[-2:]) >= _BLOCKED_FROM
     if eqn.primitive.name == "dot_general":

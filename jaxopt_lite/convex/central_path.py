@@ -96,9 +96,7 @@ def advance(
     used = form.equal | jnp.where(polishing, path.active, form.unequal)
     weights = jnp.where(form.unequal & ~polishing, at.s / jnp.where(form.unequal, at.z, 1), 0)
     # An optimal face makes polishing singular. A larger shift holds it near the path's end.
-    solve = kkt.refined(
-        form, weights, used, jnp.where(polishing, eps**0.55, kkt.least_shift(problem.dtype))
-    )
+    shift = jnp.where(polishing, eps**0.55, kkt.least_shift(problem.dtype))
 
     origin = Point(at.x / at.tau, at.z / at.tau)
     if problem.start is not None:
@@ -113,7 +111,7 @@ def advance(
 
     equations = Linearization.of(form, at, residuals(origin))
     products = jnp.where(polishing, 0, at.products())
-    affine = solve(equations.rhs(1, products))
+    affine, solve = kkt.first_solve(form, weights, used, shift, equations.rhs(1, products))
     end = Point(origin.x + affine.x, origin.z + affine.z)
     if barrier is None:
         # Polishing needs no response. It uses that solve to undo the rounding of its long step.

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_lite.convex.qp import Point, RowForm, times
-from jaxopt_lite.linalg.cholesky import cholesky
-from jaxopt_lite.tracing.control import fori_loop
+from jaxopt_lite.convex.optimality import ROUNDING, peak
+from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.convex.scaled_matrix import times
+from jaxopt_lite.linalg.cholesky import cholesky, factor_definite
+from jaxopt_lite.tracing.control import fori_loop, when
 
 Solver = Callable[[Point], Point]
 
 # Up to this many variables, arithmetic across the lanes of a batch beats LAPACK in each.
-_SMALL = 16
+SMALL = 16
 
 
 def least_shift(dtype: Any) -> float:
@@ -26,7 +28,7 @@ def least_shift(dtype: Any) -> float:
 
 def is_condensed(form: RowForm) -> bool:
     """Say whether all rows are eliminated, which leaves a small definite matrix."""
-    return form.P is not None and form.equalities == 0 and form.q.size <= _SMALL
+    return form.hessian is not None and form.equalities == 0 and form.q.size <= SMALL
 
 
 def product(form: RowForm, weights: Array, used: Array, point: Point) -> Point:
@@ -45,38 +47,71 @@ def factorize(form: RowForm, weights: Array, used: Array, shift: Array | float) 
     by adding `c c' / w` to `P`, which swamps `P` where `w` is tiny. So the tightest rows, as many
     as there are variables, stay in the matrix, except in small programs with curvature.
     """
-    (m, n), p = form.A.shape, form.equalities
+    if not is_condensed(form):
+        return partial(_Augmented.of(form, weights, used, shift).solve, form, used)
     stiffness = jnp.where(used, 1 / (weights + shift), 0)
-    general, bounds = form.split(stiffness)
-    small = is_condensed(form)
-    if small:
-        kept = jnp.arange(0)
-    elif m <= p + n:
-        kept = jnp.arange(m)
-    else:
-        kept = jnp.concatenate([jnp.arange(p), p + lax.top_k(general[p:], n)[1]])
-    eliminated = stiffness if small else stiffness.at[kept].set(0)
-    hessian = jnp.diag(sum(bounds, jnp.full_like(form.q, shift)))
-    if form.P is not None:
-        hessian += form.P
-    if kept.size < m:
-        hessian += form.A.T @ (eliminated[:m, None] * form.A)
-    if small:
-        reduced = _by_cholesky(hessian)
-    else:
-        border = jnp.where(used[kept, None], form.A[kept], 0)
-        reduced = _by_lu(hessian, border, jnp.where(used, weights + shift, 1)[kept])
+    matrix = _with_bounds(form, stiffness, shift) + _gram(form, stiffness)
+    noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    inverse = cholesky(matrix, floor=noise).inverse
+    return _condensed(form, stiffness, used, lambda rhs: times(inverse.T, times(inverse, rhs)))
 
-    def substitute(rhs: Point) -> Point:
-        top = rhs.x + form.combine(eliminated * rhs.z)
-        if small:
-            x = reduced(top)
-            return Point(x, jnp.where(used, eliminated * (form.rows(x) - rhs.z), rhs.z))
-        x, z = jnp.split(reduced(jnp.concatenate([top, rhs.z[kept]])), [n])
-        every = (eliminated * (form.rows(x) - rhs.z)).at[kept].set(z)
-        return Point(x, jnp.where(used, every, rhs.z))
 
-    return substitute
+def first_solve(
+    form: RowForm, weights: Array, used: Array, shift: Array, rhs: Point
+) -> tuple[Point, Solver]:
+    """Return the solution for `rhs`, and a solver like `refined` for further right-hand sides.
+
+    Eliminating every row takes a third of the work of keeping the tightest. With a shift of
+    `sqrt(eps)` on `W` it loses half the digits if the program is well conditioned, and one
+    refinement restores them. The size of that correction tells whether it is.
+    """
+    if form.hessian is None or form.q.size <= SMALL or form.b.size == form.equalities:
+        solver = refined(form, weights, used, shift)
+        return solver(rhs), solver
+    eps, multiply = jnp.finfo(form.q.dtype).eps, partial(product, form, weights, used)
+    root = jnp.where(used, lax.rsqrt(weights + eps**0.5), 0)
+    rows = form.general.scaled(form.split(root)[0]).T.dense()
+    gram = lax.dot_general(rows, rows, (((1,), (1,)), ((), ())))  # a kernel forms only one half
+    definite = factor_definite(_with_bounds(form, root**2, shift) + gram)
+    approximate = _condensed(form, root**2, used, definite.solve)
+
+    rough = approximate(rhs)
+    correction = approximate(jax.tree.map(jnp.subtract, rhs, multiply(rough)))
+    error, size = (peak(jnp.concatenate(point)) for point in (correction, rough))
+    failed = ~(definite.holds & (error < eps**0.25 * size))
+    factors = when(
+        failed, lambda: _Augmented.of(form, weights, used, shift), _Augmented.identity(form)
+    )
+
+    def checked(rhs: Point, solution: Point) -> Point:
+        stable = partial(factors.solve, form, used)
+        return when(failed, lambda: refine(stable, multiply, _passes(form), rhs), solution)
+
+    return (
+        checked(rhs, jax.tree.map(jnp.add, rough, correction)),
+        lambda rhs: checked(rhs, refine(approximate, multiply, 2, rhs)),
+    )
+
+
+def unshifted(form: RowForm, active: Array) -> tuple[Solver, Array]:
+    """Return a solver for `[P C'; C 0]` over the `active` rows, and whether that is regular."""
+    n, dtype = form.q.size, form.q.dtype
+    kept = lax.top_k(active.astype(dtype), min(n, active.size))[1]
+    border = jnp.where(active[kept, None], form.dense()[kept], 0)
+    P = jnp.zeros((n, n), dtype) if form.hessian is None else form.hessian.dense()
+    matrix = jnp.block([[P, border.T], [border, jnp.diag(~active[kept]).astype(dtype)]])
+    substitute = partial(lu_solve, lu_factor(matrix))
+
+    # Two steps of inverse iteration, from a vector with no pattern, find the least eigenvalue.
+    probe = substitute(jnp.sin(jnp.arange(1, len(matrix) + 1, dtype=dtype) ** 2))
+    condition = peak(substitute(probe / peak(probe))) * jnp.abs(matrix).sum(axis=1).max()
+    regular = (active.sum() <= n) & (ROUNDING * jnp.finfo(dtype).eps * condition < 1)
+
+    def solver(rhs: Point) -> Point:
+        x, z = jnp.split(substitute(jnp.concatenate([rhs.x, rhs.z[kept]])), [n])
+        return Point(x, rhs.z.at[kept].set(z))
+
+    return solver, regular
 
 
 def refined(form: RowForm, weights: Array, used: Array, shift: Array | float) -> Solver:
@@ -119,18 +154,68 @@ def refine(approximate: Solver, multiply: Solver, passes: int, rhs: Point) -> Po
 
 
 def _passes(form: RowForm) -> int:
-    return 2 if form.q.size <= _SMALL else 3
+    return 2 if form.q.size <= SMALL else 3
 
 
-def _by_lu(hessian: Array, border: Array, weights: Array) -> Callable[[Array], Array]:
-    matrix = jnp.block([[hessian, border.T], [border, -jnp.diag(weights)]])
-    # The shift is lost in a large diagonal entry, where it could leave a pivot of exactly 0.
-    matrix += 4 * jnp.finfo(matrix.dtype).eps * jnp.diag(jnp.diagonal(matrix))
-    factors = lu_factor(matrix)
-    return lambda rhs: lu_solve(factors, rhs)
+def _with_bounds(form: RowForm, stiffness: Array, shift: Array | float) -> Array:
+    """Return the shifted `P`, with the bounds eliminated."""
+    diagonal = jnp.diag(sum(form.split(stiffness)[1], jnp.full_like(form.q, shift)))
+    return diagonal if form.hessian is None else diagonal + form.hessian.dense()
 
 
-def _by_cholesky(matrix: Array) -> Callable[[Array], Array]:
-    noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    inverse = cholesky(matrix, floor=noise).inverse
-    return lambda rhs: times(inverse.T, times(inverse, rhs))
+def _gram(form: RowForm, stiffness: Array) -> Array:
+    """Return `A' diag(stiffness) A`."""
+    A = form.A
+    return A.T @ (form.split(stiffness)[0][:, None] * A)
+
+
+def _condensed(
+    form: RowForm, stiffness: Array, used: Array, reduced: Callable[[Array], Array]
+) -> Solver:
+    """Return a solver, given one for `P + C' diag(stiffness) C`."""
+
+    def substitute(rhs: Point) -> Point:
+        x = reduced(rhs.x + form.combine(stiffness * rhs.z))
+        return Point(x, jnp.where(used, stiffness * (form.rows(x) - rhs.z), rhs.z))
+
+    return substitute
+
+
+class _Augmented(NamedTuple):
+    """The LU factors of the matrix with the `kept` rows, and the stiffness of the others."""
+
+    kept: Array
+    eliminated: Array
+    factors: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, form: RowForm, weights: Array, used: Array, shift: Array | float) -> "_Augmented":
+        (m, n), p = form.shape, form.equalities
+        stiffness = jnp.where(used, 1 / (weights + shift), 0)
+        kept = jnp.arange(min(m, p + n), dtype=jnp.int32)
+        if kept.size < m:
+            kept = jnp.concatenate([kept[:p], p + lax.top_k(stiffness[p:m], n)[1]])
+        eliminated = stiffness.at[kept].set(0)
+        hessian = _with_bounds(form, stiffness, shift)
+        if kept.size < m:
+            hessian += _gram(form, eliminated)
+        border = jnp.where(used[kept, None], form.A[kept], 0)
+        corner = -jnp.diag(jnp.where(used, weights + shift, 1)[kept])
+        matrix = jnp.block([[hessian, border.T], [border, corner]])
+        # The shift is lost in a large diagonal entry, where it could leave a pivot of exactly 0.
+        matrix += 4 * jnp.finfo(matrix.dtype).eps * jnp.diag(jnp.diagonal(matrix))
+        return cls(kept, eliminated, lu_factor(matrix))
+
+    @classmethod
+    def identity(cls, form: RowForm) -> "_Augmented":
+        m, n = form.shape
+        order = jnp.arange(n + min(m, form.equalities + n), dtype=jnp.int32)
+        factors = jnp.eye(order.size, dtype=form.q.dtype), order
+        return cls(order[: order.size - n], jnp.zeros_like(form.b), factors)
+
+    def solve(self, form: RowForm, used: Array, rhs: Point) -> Point:
+        kept, eliminated, factors = self
+        top = rhs.x + form.combine(eliminated * rhs.z)
+        x, z = jnp.split(lu_solve(factors, jnp.concatenate([top, rhs.z[kept]])), [top.size])
+        every = (eliminated * (form.rows(x) - rhs.z)).at[kept].set(z)
+        return Point(x, jnp.where(used, every, rhs.z))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.convex.qp import Point, RowForm, times
+from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.linalg.cholesky import inverse_factor
 from jaxopt_lite.linalg.norms import safe_divide
@@ -44,13 +44,13 @@ def peak(values: Array) -> Array:
 def row_terms(form: RowForm, x: Array) -> Array:
     """Return `|C| |x|`."""
     size = jnp.abs(x)
-    return jnp.concatenate([times(jnp.abs(form.A), size), *(size for _ in form.sides)])
+    return jnp.concatenate([abs(form.general) @ size, *(size for _ in form.sides)])
 
 
 def column_terms(form: RowForm, z: Array) -> Array:
     """Return `|C|' |z|`."""
     general, bounds = form.split(jnp.abs(z))
-    return sum(bounds, times(jnp.abs(form.A).T, general))
+    return sum(bounds, abs(form.general).T @ general)
 
 
 def row_scales(form: RowForm, x: Array) -> Array:
@@ -61,9 +61,9 @@ def row_scales(form: RowForm, x: Array) -> Array:
 def column_scales(form: RowForm, point: Point) -> Array:
     """Return the size against which each entry of the Lagrangian's gradient is judged."""
     terms, curvature = jnp.abs(form.q) + column_terms(form, point.z), form.curvature(point.x)
-    if form.P is not None:
+    if form.hessian is not None:
         # Along a null direction of `P` its terms grow and cancel. They excuse their rounding only.
-        bending, tol = times(jnp.abs(form.P), jnp.abs(point.x)), default_tolerance(terms.dtype)
+        bending, tol = abs(form.hessian) @ jnp.abs(point.x), default_tolerance(terms.dtype)
         rounding = ROUNDING / 2 * jnp.finfo(terms.dtype).eps / tol * bending
         terms += jnp.minimum(bending, rounding + 2 * (1 + peak(curvature)))
     return _capped(terms + _floor(form.q, terms), curvature, form.q)
@@ -130,9 +130,9 @@ def local_errors(form: RowForm, point: Point) -> tuple[Array, Array]:
     is_slack = form.unequal & (slack > jnp.maximum(z, ROUNDING * eps * rows))
     length = jnp.min(jnp.where(is_slack, slack, jnp.inf), initial=jnp.inf)
     length, force = jnp.where(jnp.any(is_slack), length, 0), peak(pushes)
-    if form.P is not None:
-        columns = _credible(form, x, columns + times(jnp.abs(form.P), jnp.abs(x)))
-        force = length * jnp.diagonal(form.P).max()
+    if form.hessian is not None:
+        columns = _credible(form, x, columns + abs(form.hessian) @ jnp.abs(x))
+        force = length * form.hessian.diagonal().max()
     # A linear solve spreads the rounding of the largest entries over all.
     rows, columns = eps * (rows + peak(x)), eps * (columns + peak(columns))
     gradient = jnp.abs(form.curvature(x) + form.q + form.combine(z))
@@ -151,10 +151,11 @@ def local_errors(form: RowForm, point: Point) -> tuple[Array, Array]:
 
 def _credible(form: RowForm, x: Array, terms: Array) -> Array:
     """Limit the gradient's terms if `P` is singular: far along a ray they excuse any slope."""
-    assert form.P is not None
-    P, limit = form.P, ROUNDING * jnp.maximum(peak(form.q), peak(form.curvature(x)))
+    assert form.hessian is not None
+    hessian, limit = form.hessian, ROUNDING * jnp.maximum(peak(form.q), peak(form.curvature(x)))
 
     def limited() -> Array:
+        P = hessian.dense()
         curved = jnp.diag(
             jnp.where(jnp.diagonal(P) == 0, 1, -ROUNDING * precision(x) * jnp.diagonal(P))
         )
@@ -179,13 +180,13 @@ def ray_error(form: RowForm, x: Array) -> Array:
     rows = form.rows(x)
     broken = jnp.where(form.equal | (form.unequal & (rows > 0)), jnp.abs(rows), 0)
     error = certificate_error(broken, row_terms(form, x), form.q * x)
-    if form.P is None:
+    if form.hessian is None:
         return error
     # Curvature ends the descent after `(q'x)^2 / x'Px`. A small `P` is judged at its own size.
     info, size = jnp.finfo(x.dtype), jnp.abs(x)
-    rounding = 2 * info.eps * jnp.sum(size * times(jnp.abs(form.P), size))
+    rounding = 2 * info.eps * jnp.sum(size * (abs(form.hessian) @ size))
     curvature = jnp.maximum(jnp.sum(x * form.curvature(x)) - rounding, 0)
-    unit = jnp.clip(jnp.diagonal(form.P).max(), info.tiny, 1)
+    unit = jnp.clip(form.hessian.diagonal().max(), info.tiny, 1)
     gain = unit * jnp.sum(form.q * x) ** 2
     # Far out along a level direction, rounding hides the curvature that the gain belongs to.
     return jnp.where(gain >= rounding, jnp.fmax(error, curvature / gain), jnp.inf)

@@ -13,7 +13,7 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.convex import kkt
 from jaxopt_lite.convex.method import ConvexProblem
-from jaxopt_lite.convex.nullspace import NullSpace
+from jaxopt_lite.convex.nullspace import active_set_solver
 from jaxopt_lite.convex.optimality import (
     Errors,
     default_tolerance,
@@ -65,7 +65,7 @@ class QuadraticProblem(ConvexProblem):
     @property
     def workspace(self) -> int:
         """About the size of a factorization."""
-        return 2 * self.form.q.size**2 + self.form.A.size
+        return 2 * self.form.q.size**2 + self.form.general.entries.size
 
     @property
     def is_small(self) -> bool:
@@ -75,13 +75,12 @@ class QuadraticProblem(ConvexProblem):
     def validate(self) -> Array:
         """Refuse NaN, infinities other than absent limits, crossed bounds and indefinite `P`."""
         form = self.form
-        valid = all_finite((form.P, form.q, form.A, form.b))
+        valid = all_finite((form.hessian, form.q, form.general, form.b))
         if len(form.sides) == 2:
             limits = form.split(jnp.where(form.finite, form.b, jnp.inf))[1]
             valid &= jnp.all(limits[0] + limits[1] >= 0)
-        if self.check_convexity and form.P is not None:
-            columns = self.scaling.columns
-            P = lax.stop_gradient(form.P) / (self.scaling.cost * columns[:, None]) / columns[None]
+        if self.check_convexity and form.hessian is not None:
+            P = lax.stop_gradient(form.hessian.entries)
             valid &= all_finite(jnp.linalg.cholesky(with_margin(P)))
         if self.barrier is not None:
             valid &= (self.barrier >= 0) & (self.barrier < jnp.inf)
@@ -158,9 +157,8 @@ class QuadraticProblem(ConvexProblem):
     ) -> Array:
         """Solve with the KKT matrix."""
         form, used, z = self.form, self._used(point), self.parts(point).z
-        solver: kkt.Solver
         if self.barrier is None:
-            weights, solver = jnp.zeros_like(z), NullSpace.of(form, used).solve
+            weights, solver = jnp.zeros_like(z), active_set_solver(form, used)
         else:
             weights = jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1) ** 2, 0)
             shift = kkt.least_shift(self.dtype)
@@ -189,15 +187,14 @@ def with_margin(P: Any) -> Any:
     return P + xp.diag(info.eps**0.33 * diagonal + noise).astype(P.dtype)
 
 
-def _scaled(given: RowForm) -> tuple[RowForm, Scaling]:
+def _scaled(given: RowForm, scaling: Scaling) -> RowForm:
     """Scale a program, and take the limits past `largest_limit` for infinite."""
-    scaling = find_scaling(given)
     form = scaling.apply(given)
     remote = form.unequal & (form.b > largest_limit(form.b.dtype))
-    return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote), scaling
+    return replace(form, b=jnp.where(remote, 0, form.b), finite=form.finite & ~remote)
 
 
-@partial(jax.jit, static_argnames="check_convexity")
+@partial(jax.jit, static_argnames=("check_convexity", "keep_matrices"))
 @full_precision
 def prepare(
     qp: QP,
@@ -205,10 +202,18 @@ def prepare(
     multipliers: Multipliers | None = None,
     smoothing: Array | None = None,
     check_convexity: bool = False,
+    keep_matrices: bool = False,
 ) -> QuadraticProblem:
-    """Scale a program, with its warm start and barrier weight."""
+    """Scale a program, with its warm start and barrier weight.
+
+    `keep_matrices` leaves them as they are, with their scale factors apart. The test of convexity
+    needs that too, since its margin is in the user's units.
+    """
     given = RowForm.of(qp)
-    form, scaling = restricted(lanewise(_scaled, given), varying_axes(given))
+    scaling = restricted(lanewise(find_scaling, lax.stop_gradient(given)), varying_axes(given))
+    form = _scaled(given, scaling)
+    if not (keep_matrices or check_convexity):
+        form = form.multiplied_out()
     start = guess = None
     if x0 is not None:
         x, z = x0 / scaling.columns, jnp.zeros_like(form.b)

@@ -134,10 +134,12 @@ def _solve(qp: QP, x0: Any, method: ConvexMethod, smoothing: Any, **options: Any
     unchecked = is_traced(qp.P)
 
     def exact(qp: QP) -> ConvexResult:
-        problem = replace(prepare(qp, x0, check_convexity=unchecked), refines=True)
-        return solve(problem, method, **options)
+        problem = prepare(qp, x0, check_convexity=unchecked, keep_matrices=True)
+        return solve(replace(problem, refines=True), method, **options)
 
     def barrier(qp: QP, weight: Any) -> ConvexResult:
-        return solve(prepare(qp, smoothing=weight), InteriorPoint(), diff=options["diff"])
+        return solve(
+            prepare(qp, smoothing=weight, keep_matrices=True), InteriorPoint(), diff=options["diff"]
+        )
 
     return solve_smoothed(exact, barrier, qp, smoothing, qp.q.dtype)

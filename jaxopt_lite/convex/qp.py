@@ -1,16 +1,14 @@
 """A linear or quadratic program, with all its constraints as one list of rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxopt_lite.convex.scaled_matrix import ScaledMatrix
 from jaxopt_lite.interface.result import Multipliers
-
-# Up to this many entries a product is written out, so that it fuses with its neighbours.
-_FUSED_PRODUCT = 1024
 
 
 class QP(NamedTuple):
@@ -37,13 +35,6 @@ class Point(NamedTuple):
     z: Array
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """Return `matrix @ vector`."""
-    if matrix.size <= _FUSED_PRODUCT:
-        return jnp.sum(matrix * vector[None, :], axis=1)
-    return matrix @ vector
-
-
 @register_dataclass
 @dataclass(frozen=True)
 class RowForm:
@@ -54,7 +45,8 @@ class RowForm:
     is an equality, and its upper row neither.
 
     Attributes:
-        A: The rows of `C` that are not bounds.
+        hessian: `P`, with its scale factors apart.
+        general: Likewise `A`, the rows of `C` that are not bounds.
         b: The limits, with 0 for the infinite ones.
         finite: Which limits are finite.
         fixed: Which rows belong to a fixed variable.
@@ -62,9 +54,9 @@ class RowForm:
         sides: The sign of each block of bounds that the program has.
     """
 
-    P: Array | None
+    hessian: ScaledMatrix | None
     q: Array
-    A: Array
+    general: ScaledMatrix
     b: Array
     finite: Array
     fixed: Array
@@ -85,9 +77,30 @@ class RowForm:
         fixed = jnp.zeros(b.size, bool)
         if len(sides) == 2:
             fixed = jnp.concatenate([fixed[: len(A)], jnp.tile(qp.lower == qp.upper, 2)])
-        A = A * finite[: len(A), None]  # an absent row must not disturb the scaling
-        P = None if qp.P is None else qp.P / 2 + qp.P.T / 2
-        return cls(P, qp.q, A, jnp.where(finite, b, 0), finite, fixed, equalities, sides)
+        # An absent row must not disturb the scaling.
+        general = ScaledMatrix(A, left=finite[: len(A)].astype(dtype))
+        P = None if qp.P is None else ScaledMatrix(qp.P / 2 + qp.P.T / 2)
+        return cls(P, qp.q, general, jnp.where(finite, b, 0), finite, fixed, equalities, sides)
+
+    @property
+    def P(self) -> Array | None:
+        """A copy of `hessian` as a plain matrix."""
+        return None if self.hessian is None else self.hessian.dense()
+
+    @property
+    def A(self) -> Array:
+        """A copy of `general` as a plain matrix."""
+        return self.general.dense()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `A`."""
+        return self.general.entries.shape
+
+    def multiplied_out(self) -> "RowForm":
+        """Put the scale factors into the matrices, which is quicker if no other lane has them."""
+        hessian = None if self.hessian is None else ScaledMatrix(self.hessian.dense())
+        return replace(self, hessian=hessian, general=ScaledMatrix(self.A))
 
     @property
     def equal(self) -> Array:
@@ -95,7 +108,7 @@ class RowForm:
         row = jnp.arange(self.b.size)
         if len(self.sides) < 2:
             return row < self.equalities
-        return (row < self.equalities) | (self.fixed & (row < len(self.A) + self.q.size))
+        return (row < self.equalities) | (self.fixed & (row < sum(self.shape)))
 
     @property
     def unequal(self) -> Array:
@@ -104,12 +117,12 @@ class RowForm:
 
     def split(self, rows: Array) -> tuple[Array, list[Array]]:
         """Split a value per row into those of `A` and those of each side's bounds."""
-        m, n = self.A.shape
+        m, n = self.shape
         return rows[:m], [rows[m + k * n : m + (k + 1) * n] for k in range(len(self.sides))]
 
     def curvature(self, x: Array) -> Array:
         """Return `P x`."""
-        return jnp.zeros_like(x) if self.P is None else times(self.P, x)
+        return jnp.zeros_like(x) if self.hessian is None else self.hessian @ x
 
     def objective(self, x: Array) -> Array:
         """Return `x'Px/2 + q'x`."""
@@ -117,13 +130,13 @@ class RowForm:
 
     def rows(self, x: Array) -> Array:
         """Return `C x`."""
-        return jnp.concatenate([times(self.A, x), *(sign * x for sign in self.sides)])
+        return jnp.concatenate([self.general @ x, *(sign * x for sign in self.sides)])
 
     def combine(self, z: Array) -> Array:
         """Return `C'z`."""
         general, bounds = self.split(z)
         signed = (sign * side for sign, side in zip(self.sides, bounds, strict=True))
-        return sum(signed, times(self.A.T, general))
+        return sum(signed, self.general.T @ general)
 
     def dense(self) -> Array:
         """Return `C`."""

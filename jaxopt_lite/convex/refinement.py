@@ -56,12 +56,13 @@ class Frame(NamedTuple):
 
     def program(self, form: RowForm) -> RowForm:
         """Return the program in these coordinates."""
-        P = form.P
+        P = form.hessian
         if P is not None:
             # Else the rounding of `q` would pass for a slope along a null direction.
-            proximal = jnp.where(self.rounds > 0, SUM_ROUNDINGS * precision(P) * jnp.diagonal(P), 0)
-            P = (P + jnp.diag(proximal)) * (self.length / self.force)
-        return replace(form, P=P, q=self.q, b=self.b)
+            proximal = jnp.where(self.rounds > 0, SUM_ROUNDINGS * precision(self.q), 0)
+            P = P.scaled(jnp.full_like(self.q, self.length / self.force))
+            P = replace(P, ridge=proximal * P.diagonal())
+        return replace(form, hessian=P, q=self.q, b=self.b)
 
     def inward(self, form: RowForm, point: Point) -> Point:
         """Convert a point to these coordinates."""

@@ -35,9 +35,9 @@ class Scaling(NamedTuple):
         columns, cost = self.columns, self.cost * self.columns
         return replace(
             form,
-            P=None if form.P is None else cost[:, None] * form.P * columns[None, :],
+            hessian=None if form.hessian is None else form.hessian.scaled(cost, columns),
             q=cost * form.q,
-            A=self.rows[: len(form.A), None] * form.A * columns[None, :],
+            general=form.general.scaled(form.split(self.rows)[0], columns),
             b=self.rows * form.b,
         )
 
@@ -56,8 +56,8 @@ def find_scaling(form: RowForm) -> Scaling:
 def solution_units(form: RowForm, given: Array) -> tuple[Array, Array]:
     """Guess the sizes of `x` and of the gradient. `given` are the limits before any scaling."""
     length, slope = _length(form, given, _occupied(form)), jnp.abs(form.q)
-    if form.P is not None:
-        slope = jnp.maximum(slope, length * jnp.diagonal(form.P))
+    if form.hessian is not None:
+        slope = jnp.maximum(slope, length * form.hessian.diagonal())
     return length, typical(slope, slope > jnp.finfo(slope.dtype).eps * slope.max(), 1)
 
 
@@ -82,7 +82,7 @@ def typical(sizes: Array, weights: Array, otherwise: float) -> Array:
 
 def _occupied(form: RowForm) -> Array:
     """Mark the rows that are not all zero."""
-    bounds = jnp.ones(form.b.size - len(form.A), bool)
+    bounds = jnp.ones(form.b.size - form.shape[0], bool)
     return jnp.concatenate([jnp.any(form.A != 0, axis=1), bounds])
 
 
@@ -94,7 +94,9 @@ def _keeping_bounds(form: RowForm, general: Array, columns: Array, cost: Array) 
 def _equilibrate(form: RowForm) -> tuple[Array, Array]:
     """Return Ruiz's factors for `[P A'; A 0]`. A semidefinite `P` peaks on its diagonal."""
     size = jnp.abs(form.A)
-    root = jnp.zeros_like(form.q) if form.P is None else jnp.sqrt(jnp.abs(jnp.diagonal(form.P)))
+    root = jnp.zeros_like(form.q)
+    if form.hessian is not None:
+        root = jnp.sqrt(jnp.abs(form.hessian.diagonal()))
 
     def row_factors(columns: Array) -> Array:
         return safe_divide(1, jnp.max(size * columns[None, :], axis=1), 1)
@@ -166,11 +168,11 @@ def _length(form: RowForm, given: Array, occupied: Array) -> Array:
     forced = jnp.max(jnp.where(forcing, size, 0), initial=0)
     plausible = _is_plausible(given)
     weights = jnp.where(plausible, 1, eps) * occupied
-    is_bound = jnp.arange(size.size) >= len(form.A)
+    is_bound = jnp.arange(size.size) >= form.shape[0]
     room = typical(size, weights, jnp.inf)
     room = jnp.minimum(room, typical(size, weights * plausible * ~is_bound, jnp.inf))
-    if form.P is not None:
-        reach = safe_divide(jnp.abs(form.q).max(), jnp.diagonal(form.P).max())
+    if form.hessian is not None:
+        reach = safe_divide(jnp.abs(form.q).max(), form.hessian.diagonal().max())
         room = jnp.minimum(room, jnp.where(reach > 0, reach, jnp.inf))
     length = jnp.maximum(forced, jnp.where(room < jnp.inf, room, 0))
     return jnp.where(length > 0, length, 1)

@@ -11,7 +11,8 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.convex.optimality import default_tolerance
 from jaxopt_lite.convex.problem import QuadraticProblem, prepare
-from jaxopt_lite.convex.qp import QP, times
+from jaxopt_lite.convex.qp import QP
+from jaxopt_lite.convex.scaled_matrix import ScaledMatrix, times
 from jaxopt_lite.convex.simplex import Simplex, by_row, column_limits
 from jaxopt_lite.core.driver import solve
 from jaxopt_lite.core.problem import Problem, Solution
@@ -183,7 +184,7 @@ class IntegerProblem(Problem):
         held = replace(
             form,
             q=jnp.where(integer, 0, form.q),
-            A=jnp.where(integer[None], 0, form.A),
+            general=ScaledMatrix(jnp.where(integer[None], 0, form.A)),
             b=jnp.where(kept, form.b - form.rows(x), 0),
             finite=form.finite & kept,
             fixed=form.fixed & kept,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_lite.convex.qp import times
+from jaxopt_lite.convex.scaled_matrix import times
 from jaxopt_lite.convex.tableau import Tableau
 from jaxopt_lite.interface.bounds import Box
 
