@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_lite.convex.optimality import ROUNDING, peak
+from jaxopt_lite.convex.optimality import peak
 from jaxopt_lite.convex.qp import Point, RowForm
 from jaxopt_lite.convex.scaled_matrix import times
 from jaxopt_lite.linalg.cholesky import cholesky, factor_definite
@@ -18,7 +18,7 @@ from jaxopt_lite.tracing.control import fori_loop, when
 Solver = Callable[[Point], Point]
 
 # Up to this many variables, arithmetic across the lanes of a batch beats LAPACK in each.
-SMALL = 16
+_SMALL = 16
 
 
 def least_shift(dtype: Any) -> float:
@@ -28,7 +28,7 @@ def least_shift(dtype: Any) -> float:
 
 def is_condensed(form: RowForm) -> bool:
     """Say whether all rows are eliminated, which leaves a small definite matrix."""
-    return form.hessian is not None and form.equalities == 0 and form.q.size <= SMALL
+    return form.hessian is not None and form.equalities == 0 and form.q.size <= _SMALL
 
 
 def product(form: RowForm, weights: Array, used: Array, point: Point) -> Point:
@@ -65,7 +65,7 @@ def first_solve(
     `sqrt(eps)` on `W` it loses half the digits if the program is well conditioned, and one
     refinement restores them. The size of that correction tells whether it is.
     """
-    if form.hessian is None or form.q.size <= SMALL or form.b.size == form.equalities:
+    if form.hessian is None or form.q.size <= _SMALL or form.b.size == form.equalities:
         solver = refined(form, weights, used, shift)
         return solver(rhs), solver
     eps, multiply = jnp.finfo(form.q.dtype).eps, partial(product, form, weights, used)
@@ -91,27 +91,6 @@ def first_solve(
         checked(rhs, jax.tree.map(jnp.add, rough, correction)),
         lambda rhs: checked(rhs, refine(approximate, multiply, 2, rhs)),
     )
-
-
-def unshifted(form: RowForm, active: Array) -> tuple[Solver, Array]:
-    """Return a solver for `[P C'; C 0]` over the `active` rows, and whether that is regular."""
-    n, dtype = form.q.size, form.q.dtype
-    kept = lax.top_k(active.astype(dtype), min(n, active.size))[1]
-    border = jnp.where(active[kept, None], form.dense()[kept], 0)
-    P = jnp.zeros((n, n), dtype) if form.hessian is None else form.hessian.dense()
-    matrix = jnp.block([[P, border.T], [border, jnp.diag(~active[kept]).astype(dtype)]])
-    substitute = partial(lu_solve, lu_factor(matrix))
-
-    # Two steps of inverse iteration, from a vector with no pattern, find the least eigenvalue.
-    probe = substitute(jnp.sin(jnp.arange(1, len(matrix) + 1, dtype=dtype) ** 2))
-    condition = peak(substitute(probe / peak(probe))) * jnp.abs(matrix).sum(axis=1).max()
-    regular = (active.sum() <= n) & (ROUNDING * jnp.finfo(dtype).eps * condition < 1)
-
-    def solver(rhs: Point) -> Point:
-        x, z = jnp.split(substitute(jnp.concatenate([rhs.x, rhs.z[kept]])), [n])
-        return Point(x, rhs.z.at[kept].set(z))
-
-    return solver, regular
 
 
 def refined(form: RowForm, weights: Array, used: Array, shift: Array | float) -> Solver:
@@ -154,7 +133,7 @@ def refine(approximate: Solver, multiply: Solver, passes: int, rhs: Point) -> Po
 
 
 def _passes(form: RowForm) -> int:
-    return 2 if form.q.size <= SMALL else 3
+    return 2 if form.q.size <= _SMALL else 3
 
 
 def _with_bounds(form: RowForm, stiffness: Array, shift: Array | float) -> Array:

@@ -4,17 +4,14 @@ It is slower than `kkt`, but decides ranks: what dependent rows or flat directio
 the least-norm answer, and what they contradict is met in the least-squares sense.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.convex import kkt
 from jaxopt_lite.convex.optimality import ROUNDING
 from jaxopt_lite.convex.qp import Point, RowForm
-from jaxopt_lite.tracing.control import when
 
 
 class NullSpace(NamedTuple):
@@ -45,9 +42,9 @@ class NullSpace(NamedTuple):
         ranked = values > noise * jnp.max(values, initial=0)
         pseudoinverse = (right.T * jnp.where(ranked, 1 / values, 0)[None, :]) @ left.T
         free = jnp.eye(n, dtype=dtype) - (right.T * ranked[None, :]) @ right
-        if form.P is None:
+        if form.hessian is None:
             return cls(active, 0 * free, pseudoinverse, 0 * free, free, free)
-        P = _finite(form.P)
+        P = _finite(form.hessian.dense())
         values, vectors = jnp.linalg.eigh(free @ P @ free)
         curved = values > noise * jnp.abs(P).sum(axis=1).max()
         vectors = free @ vectors
@@ -60,21 +57,6 @@ class NullSpace(NamedTuple):
         x = self.pseudoinverse @ jnp.where(self.active, rhs.z, 0)
         x += self.compliance @ (rhs.x - self.P @ x)
         return Point(x, jnp.where(self.active, (rhs.x - self.P @ x) @ self.pseudoinverse, rhs.z))
-
-
-def active_set_solver(form: RowForm, active: Array) -> kkt.Solver:
-    """Return `NullSpace.solve`, or an LU solve that equals it where the system is regular.
-
-    The decompositions cost ten times as much, and only a degenerate solution needs them.
-    """
-    form = lax.stop_gradient(form)
-    if form.q.size <= kkt.SMALL:
-        return NullSpace.of(form, active).solve
-    by_lu, regular = kkt.unshifted(form, active)
-    decompose = partial(NullSpace.of, form, active)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(decompose))
-    space = when(~regular, decompose, blank)
-    return lambda rhs: when(~regular, lambda: space.solve(rhs), by_lu(rhs))
 
 
 def stationary_point(form: RowForm, space: NullSpace, near: Point) -> Point:

@@ -12,8 +12,8 @@ from jax.tree_util import register_dataclass
 
 from jaxopt_lite.backends.lanewise import lanewise
 from jaxopt_lite.convex import kkt
+from jaxopt_lite.convex.active_system import solve_active
 from jaxopt_lite.convex.method import ConvexProblem
-from jaxopt_lite.convex.nullspace import active_set_solver
 from jaxopt_lite.convex.optimality import (
     Errors,
     default_tolerance,
@@ -157,13 +157,12 @@ class QuadraticProblem(ConvexProblem):
     ) -> Array:
         """Solve with the KKT matrix."""
         form, used, z = self.form, self._used(point), self.parts(point).z
+        parts = varying(self.parts(rhs))
         if self.barrier is None:
-            weights, solver = jnp.zeros_like(z), active_set_solver(form, used)
-        else:
-            weights = jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1) ** 2, 0)
-            shift = kkt.least_shift(self.dtype)
-            solver = kkt.refined(*lax.stop_gradient((form, weights)), used, shift)
-        return jnp.concatenate(kkt.solve(form, weights, used, solver, varying(self.parts(rhs))))
+            return jnp.concatenate(solve_active(form, used, parts))
+        weights = jnp.where(form.unequal, self.barrier / jnp.where(form.unequal, z, 1) ** 2, 0)
+        solver = kkt.refined(*lax.stop_gradient((form, weights)), used, kkt.least_shift(self.dtype))
+        return jnp.concatenate(kkt.solve(form, weights, used, solver, parts))
 
     def _used(self, point: Array) -> Array:
         """Say which rows hold the solution in place."""
