@@ -10,15 +10,12 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_lite.convex.optimality import peak
-from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.convex.qp import SMALL, Point, RowForm
 from jaxopt_lite.convex.scaled_matrix import times
 from jaxopt_lite.linalg.cholesky import cholesky, factor_definite
 from jaxopt_lite.tracing.control import fori_loop, when
 
 Solver = Callable[[Point], Point]
-
-# Up to this many variables, arithmetic across the lanes of a batch beats LAPACK in each.
-_SMALL = 16
 
 
 def least_shift(dtype: Any) -> float:
@@ -28,7 +25,7 @@ def least_shift(dtype: Any) -> float:
 
 def is_condensed(form: RowForm) -> bool:
     """Say whether all rows are eliminated, which leaves a small definite matrix."""
-    return form.hessian is not None and form.equalities == 0 and form.q.size <= _SMALL
+    return form.hessian is not None and form.equalities == 0 and form.q.size <= SMALL
 
 
 def product(form: RowForm, weights: Array, used: Array, point: Point) -> Point:
@@ -65,7 +62,7 @@ def first_solve(
     `sqrt(eps)` on `W` it loses half the digits if the program is well conditioned, and one
     refinement restores them. The size of that correction tells whether it is.
     """
-    if form.hessian is None or form.q.size <= _SMALL or form.b.size == form.equalities:
+    if form.hessian is None or form.q.size <= SMALL or form.b.size == form.equalities:
         solver = refined(form, weights, used, shift)
         return solver(rhs), solver
     eps, multiply = jnp.finfo(form.q.dtype).eps, partial(product, form, weights, used)
@@ -133,7 +130,7 @@ def refine(approximate: Solver, multiply: Solver, passes: int, rhs: Point) -> Po
 
 
 def _passes(form: RowForm) -> int:
-    return 2 if form.q.size <= _SMALL else 3
+    return 2 if form.q.size <= SMALL else 3
 
 
 def _with_bounds(form: RowForm, stiffness: Array, shift: Array | float) -> Array:

@@ -71,8 +71,9 @@ def column_scales(form: RowForm, point: Point) -> Array:
 
 def fractions(form: RowForm, columns: Array) -> Array:
     """Return the largest fraction of any of the `column_scales` that a unit multiplier makes up."""
-    general = jnp.max(jnp.abs(form.A) / columns[None, :], axis=1)
-    return jnp.concatenate([general, *(1 / columns for _ in form.sides)])
+    inverse = 1 / columns
+    general = jnp.max(jnp.abs(form.A) * inverse[None, :], axis=1)
+    return jnp.concatenate([general, *(inverse for _ in form.sides)])
 
 
 def _gap(form: RowForm, point: Point) -> Array:

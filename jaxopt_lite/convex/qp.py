@@ -10,6 +10,9 @@ from jax.tree_util import register_dataclass
 from jaxopt_lite.convex.scaled_matrix import ScaledMatrix
 from jaxopt_lite.interface.result import Multipliers
 
+SMALL = 16
+"""Up to this many variables, arithmetic across the lanes of a batch beats LAPACK in each."""
+
 
 class QP(NamedTuple):
     """Minimise `x'Px/2 + q'x` with `A_ub x <= b_ub`, `A_eq x = b_eq`, `lower <= x <= upper`.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_lite.convex.qp import Point, RowForm
+from jaxopt_lite.convex.qp import SMALL, Point, RowForm
 from jaxopt_lite.convex.scaling import largest_limit, power_of_two, solution_units
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
 from jaxopt_lite.tracing.control import when
@@ -62,7 +62,9 @@ class Frame(NamedTuple):
             proximal = jnp.where(self.rounds > 0, SUM_ROUNDINGS * precision(self.q), 0)
             P = P.scaled(jnp.full_like(self.q, self.length / self.force))
             P = replace(P, ridge=proximal * P.diagonal())
-        return replace(form, hessian=P, q=self.q, b=self.b)
+        program = replace(form, hessian=P, q=self.q, b=self.b)
+        # In a small program the factors cost more in a step's many products than in one copy.
+        return program.multiplied_out() if form.q.size <= SMALL else program
 
     def inward(self, form: RowForm, point: Point) -> Point:
         """Convert a point to these coordinates."""

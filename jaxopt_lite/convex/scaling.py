@@ -138,10 +138,10 @@ def _undo_units(form: RowForm, size: Array, root: Array) -> Array:
 
     def sweep(count: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = factors
-        width = jnp.where(count < 2, jnp.inf, _OUTLIER).astype(size.dtype)
+        narrowness = jnp.where(count < 2, 0, 1 / _OUTLIER).astype(size.dtype)
 
         def pull(misfit: Array, weight: Array, axis: Any) -> Array:
-            weight = weight / (1 + (misfit / width) ** 2)
+            weight = weight / (1 + (misfit * narrowness) ** 2)
             return jnp.stack([jnp.sum(weight * misfit, axis), jnp.sum(weight, axis)])
 
         entries = logs[0] + rows[:, None] + columns[None, :]
