@@ -26,8 +26,7 @@ _FACTORIZATIONS = names("eigh qr svd")
 
 def is_small(lane: Lane, count: float = math.inf) -> bool:
     """Say whether a kernel is the quicker way to run so many problems."""
-    is_full = not jax.export.is_symbolic_dim(count) and count >= _FULL_VECTORS
-    side = _ELIMINATION_BLOCKED_FROM if is_full else _BLOCKED_FROM
+    side = _ELIMINATION_BLOCKED_FROM if count >= _FULL_VECTORS else _BLOCKED_FROM
     largest = lane.derived(("largest", side), lambda: _largest_array(lane, side))
     return largest <= min(_LARGEST_ALONE * count**2, _LARGEST_IN_A_BATCH)
 

@@ -186,3 +186,15 @@ def test_a_tolerance_that_cannot_be_met_is_no_success_and_returns_the_best_point
     assert result.status == Status.STALLED
     exact = np.linalg.solve(root @ root.T + np.eye(8), -q)
     assert_allclose(result.x, exact, rtol=1e-7 if dtype == np.float64 else 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.rounding
+def test_programs_too_degenerate_to_eliminate_every_row_are_solved_in_any_units(dtype):
+    rng, statuses = np.random.default_rng(0), [Status.CONVERGED, Status.INFEASIBLE] * 64
+    programs, optima = zip(*(planted(rng, True, s, n=24, m=40) for s in statuses), strict=True)
+    programs, factors = zip(*(in_other_units(rng, data, 4) for data in programs), strict=True)
+    results = solve_all("quadprog", None, programs, dtype)
+    assert_array_equal(results.status, statuses)
+    tolerance = 1e3 * np.finfo(dtype).eps
+    assert_allclose((results.fun / factors)[::2], optima[::2], rtol=tolerance, atol=tolerance)
