@@ -14,7 +14,7 @@ from jaxopt_lite.tracing.control import select, while_loop
 class _Refinement(NamedTuple):
     """`error` is `sum |r z|`, for the residual `r` and its correction `z`. It has no units."""
 
-    count: Array
+    passes: Array
     x: Any
     residual: Any
     direction: Any
@@ -34,18 +34,17 @@ def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, p
     dtype = jax.tree.leaves(rhs)[0].dtype
 
     def improve(old: _Refinement) -> _Refinement:
-        z, first = solve(old.residual), old.count == 0
-        terms = jax.tree.leaves(jax.tree.map(jnp.multiply, old.residual, z))
-        product, error = sum(map(jnp.sum, terms)), sum(jnp.sum(jnp.abs(t)) for t in terms)
+        z, first = solve(old.residual), old.passes == 0
+        terms = jax.tree.map(jnp.multiply, old.residual, z)
+        product, error = _total(terms), _total(jax.tree.map(jnp.abs, terms))
         direction = _plus(z, safe_divide(product, old.product), old.direction)
         image = times(direction)
-        curvature = sum(map(jnp.sum, jax.tree.leaves(jax.tree.map(jnp.multiply, direction, image))))
-        length = safe_divide(product, curvature)
+        length = safe_divide(product, _total(jax.tree.map(jnp.multiply, direction, image)))
         conjugate = ~first & (length != 0)
         length = jnp.where(conjugate, length, 1)
-        better = (old.count < 2) | (error < old.error)
+        better = (old.passes < 2) | (error < old.error)
         return _Refinement(
-            count=old.count + 1,
+            passes=old.passes + 1,
             x=_plus(old.x, length, direction),
             residual=_plus(old.residual, -length, image),
             direction=direction,
@@ -56,11 +55,15 @@ def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, p
         )
 
     def is_running(state: _Refinement) -> Array:
-        return (state.count < passes) & (state.error > state.target)
+        return (state.passes < passes) & (state.error > state.target)
 
     zeros, zero = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), dtype)
     start = _Refinement(jnp.zeros((), jnp.int32), zeros, rhs, zeros, zero, zeros, zero + 1, zero)
     return while_loop(is_running, improve, start).best
+
+
+def _total(tree: Any) -> Any:
+    return sum(map(jnp.sum, jax.tree.leaves(tree)))
 
 
 def _plus(a: Any, factor: Array | float, b: Any) -> Any:

@@ -24,7 +24,7 @@ from jaxopt_lite.tracing.control import scan, while_loop
 from jaxopt_lite.tracing.manual_axes import varying
 
 # A row's stiffness is at most `eps**-_STIFFEST` times the curvature, so `P` keeps the other digits.
-_STIFFEST = 0.75
+_STIFFEST = 0.6
 _PASSES = 6
 
 
@@ -148,7 +148,7 @@ def curvatures(hessian: Hessian, metric: Array) -> Array:
     """
     sizes, own = hessian.sizes, jnp.abs(hessian.diagonal())
     u, x, p = sizes.split(own)
-    lasting = jnp.broadcast_to(x.sum(0)[None, :], x.shape)
+    lasting = jnp.broadcast_to((x + sizes.split(metric)[1]).sum(0)[None, :], x.shape)
     return sizes.join(u, lasting, p) + LEAST_CURVATURE * metric
 
 

@@ -129,7 +129,7 @@ class Iterate:
 
         known = jnp.where(recent > 0, jnp.maximum(size, _MEMORY * recent), unit)
         curvature = known * products.abs_hvp(known)
-        objective = jnp.max(slope * unit + _MEMORY * curvature)
+        objective = self.problem.typical(slope * unit + _MEMORY * curvature)
         objective = jnp.where(objective > jnp.finfo(size.dtype).tiny ** 0.7, objective, 1)
         rows = jnp.maximum(products.abs_jvp(unit), _MEMORY * jnp.abs(point.constraints))
         rows = jnp.where(rows > jnp.finfo(size.dtype).tiny ** 0.7, safe_divide(1, rows), 1)

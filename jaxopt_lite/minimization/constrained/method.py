@@ -63,7 +63,7 @@ class ConstrainedMethod(IterativeMethod, MinimizeMethod):
 
     def update_hessian(self, origin: Iterate, trial: Point, restart: Array) -> Any:
         """Return the Hessian of the Lagrangian to use at a trial point."""
-        return trial.hessian
+        return origin.problem.model_hessian(trial)
 
     def ends_iteration(self, iterate: Iterate, control: Any) -> Array:
         """Say whether the iterate completes an iteration."""

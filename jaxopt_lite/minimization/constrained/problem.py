@@ -133,6 +133,14 @@ class Constrained(Problem):
         """Return the gradient of the Lagrangian."""
         return (jax.grad if self.modes[1] else jax.jacfwd)(self.lagrangian)(x, y)
 
+    def typical(self, terms: Array) -> Array:
+        """Return the objective's typical change, given that with each variable."""
+        return jnp.max(terms)
+
+    def model_hessian(self, point: Any) -> Any:
+        """Return the Hessian to take Newton's step with at a `Point`."""
+        return point.hessian
+
     def validate(self) -> Array:
         """Flag what the entry point could not see in traced values."""
         return self.request.validate()

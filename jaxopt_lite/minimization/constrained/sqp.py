@@ -117,7 +117,7 @@ class SQP(MeritSearch):
     def update_hessian(self, origin: Iterate, trial: Point, restart: Array) -> Any:
         """Return the exact Hessian, or update its approximation."""
         if self.hessian == "exact":
-            return trial.hessian
+            return super().update_hessian(origin, trial, restart)
         return jnp.where(restart, 0, _damped_bfgs(origin, trial))
 
 

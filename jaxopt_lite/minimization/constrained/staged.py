@@ -9,15 +9,19 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxopt_lite.core.problem import Solution
+from jaxopt_lite.linalg.norms import safe_divide
+from jaxopt_lite.linalg.stagewise import Hessian
 from jaxopt_lite.minimization.constrained.descent import newton_system
 from jaxopt_lite.minimization.constrained.iterate import Iterate, Scales
-from jaxopt_lite.minimization.constrained.point import evaluate
+from jaxopt_lite.minimization.constrained.point import Point, evaluate
 from jaxopt_lite.minimization.constrained.problem import Constrained
 from jaxopt_lite.minimization.stages import Stages
 from jaxopt_lite.tracing.manual_axes import varying
 
 # A regular system takes 2 or 3. A shifted one takes one more for each direction that needed it.
 _PASSES = 40
+# With fewer, the first barrier is too weak to keep a poor start away from the bounds.
+_FEW_STAGES = 10
 
 
 @register_dataclass
@@ -49,6 +53,25 @@ class Staged(Constrained):
     def values(self, x: Array) -> tuple[Array, Array]:
         """Return `f(x)` and `c(x)`."""
         return self.stages.values(x)
+
+    def typical(self, terms: Array) -> Array:
+        """Return that over a few stages, so that the iteration is alike for any number of them."""
+        u, x, p = self.stages.sizes.split(terms)
+        return jnp.concatenate([u.sum(0), x.sum(0), p]).max() * min(1, _FEW_STAGES / len(u))
+
+    def model_hessian(self, point: Point) -> Hessian:
+        """Add the curvature with which the slope alone would no more than halve the final time.
+
+        It scales every stage's dynamics. If a first step cuts it short, no control has any effect
+        and the problem looks infeasible. The addition vanishes at a solution.
+        """
+        sizes, hessian = self.stages.sizes, point.hessian
+        if not sizes.parameters:
+            return hessian
+        slope = point.objective_factor * point.gradient + point.jacobian.transposed_times(point.y)
+        added = safe_divide(2 * jnp.abs(sizes.split(slope)[2]), jnp.abs(sizes.split(point.x)[2]))
+        terminal = hessian.blocks.terminal + jnp.diag(jnp.pad(added, (sizes.states, 0)))
+        return Hessian(hessian.blocks._replace(terminal=terminal), sizes)
 
     def report(self, solution: Solution) -> dict[str, Any]:
         """Return the variables, the objective, the violation and the multipliers."""
