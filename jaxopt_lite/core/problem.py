@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -81,4 +82,5 @@ class Problem(ABC):
 
     def solve_conditions(self, solution: Solution, point: Array, rhs: Array) -> Array:
         """Solve so for the conditions of `solution`. An override can use its active set."""
-        return self.solve_linearized(lambda z: self.conditions(z, solution), point, rhs)
+        conditions: Any = partial(self.conditions, solution=solution)
+        return self.solve_linearized(conditions, point, rhs)

@@ -192,10 +192,9 @@ def factorize(system: System, metric: Array, least: Array, last: Array, rigid: b
 
     shapes = jax.eval_shape(attempt, least)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first: tuple = (jnp.zeros((), jnp.int32), least, *nothing)
     _, shift, gains, inverse, _ = while_loop(
-        lambda carry: ~carry[-1] & (carry[0] < MAX_ATTEMPTS),
-        again,
-        (jnp.zeros((), jnp.int32), least, *nothing),
+        lambda carry: ~carry[-1] & (carry[0] < MAX_ATTEMPTS), again, first
     )
     shifted = system._replace(diagonal=system.diagonal + shift * metric)
     return Riccati(

@@ -21,7 +21,7 @@ from jaxopt_lite.minimization.constrained.iterate import Iterate
 from jaxopt_lite.tracing.control import all_finite, select, while_loop
 
 _TRIES = 6  # of the active-set method, from each guess
-_PATH_STEPS = 60
+_PATH_STEPS = 80
 _REACH = 0.99  # the fraction of the way to the boundary that a step may go
 _CENTERING = (0.02, 0.5)  # the least and largest fraction of the mean product to aim at
 
@@ -134,6 +134,7 @@ class Search(NamedTuple):
         held: The bounds that it takes to be active.
         tries: Its steps that are left. With none, path following goes on if it has `steps` left.
         settled: Whether `v` is the solution.
+        goal: The mean product, in units of the objective, at which to try again.
     """
 
     v: Array
@@ -142,6 +143,7 @@ class Search(NamedTuple):
     settled: Array
     path: Path
     steps: Array
+    goal: Array
 
 
 def solve_in_stages(live: Elastic, y: Array, held: Array) -> tuple[Array, Array]:
@@ -164,7 +166,8 @@ def solve_in_stages(live: Elastic, y: Array, held: Array) -> tuple[Array, Array]
         return ~search.settled & (search.tries + search.steps > 0)
 
     tries, steps = jnp.int32(_TRIES), jnp.int32(_PATH_STEPS)
-    first = Search(v, held, tries, jnp.asarray(False), Path.start(qp), steps)
+    goal = jnp.asarray(precision(v) ** 0.75, v.dtype)
+    first = Search(v, held, tries, jnp.asarray(False), Path.start(qp), steps, goal)
     last = while_loop(is_running, advance, first)
     v, held = select(last.settled, (last.v, last.held), (last.path.v, _closed(qp, last.path)))
     v = live.onto(held & (last.settled | (jnp.arange(v.size) >= size))[None, :], v)
@@ -192,13 +195,17 @@ def _tried(qp: Elastic, search: Search, v: Array) -> Search:
 
 
 def _followed(qp: Elastic, search: Search, path: Path) -> Search:
-    """Move along the path. At its end, hand its point and its active set to the other method."""
-    sound = all_finite(path)
+    """Move along the path. At each goal, hand the point and its active set to the other method."""
+    sound, eps = all_finite(path), precision(path.v)
     path = select(sound, path, search.path)
-    near = path.mean(qp) <= precision(path.v) ** 0.75 * qp.iterate.scaling.objective
-    steps = jnp.where(near | ~sound, 0, search.steps - 1)
-    tries = jnp.where(steps == 0, _TRIES, steps * 0)
-    return Search(path.v, _closed(qp, path), tries, search.settled, path, steps)
+    mean = path.mean(qp) / qp.iterate.scaling.objective
+    steps = jnp.where((mean <= eps**2) | ~sound, 0, search.steps - 1)
+    reached = (mean <= search.goal) | (steps == 0)
+    goal, tries = (
+        jnp.where(reached, eps**0.5 * mean, search.goal),
+        _TRIES * reached.astype(steps.dtype),
+    )
+    return Search(path.v, _closed(qp, path), tries, search.settled, path, steps, goal)
 
 
 def _closed(qp: Elastic, path: Path) -> Array:

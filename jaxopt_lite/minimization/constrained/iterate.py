@@ -97,6 +97,11 @@ class Iterate:
         """Products with the derivatives at `point`."""
         return Products.of(lax.stop_gradient(self.problem), self.point)
 
+    @cached_property
+    def magnitudes(self) -> Array:
+        """The size that each variable is rounded relative to."""
+        return self.problem.magnitudes(self.point)
+
     @property
     def last(self) -> Change:
         """The last trial."""
@@ -115,7 +120,7 @@ class Iterate:
     def rescale(self, reweigh: Array) -> None:
         """Take the scales from the point; the rows' weights only if `reweigh`."""
         point, products, eps = self.point, self.products, jnp.finfo(self.point.x.dtype).eps
-        size, slope = jnp.abs(point.x), jnp.abs(point.gradient)
+        size, slope = self.magnitudes, jnp.abs(point.gradient)
         largest = jnp.maximum(self.scaling.largest, size)
         # A far start or an excursion is forgotten, lest it pass for the size of the solution.
         recent = jnp.maximum(

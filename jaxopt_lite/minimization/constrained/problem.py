@@ -133,6 +133,10 @@ class Constrained(Problem):
         """Return the gradient of the Lagrangian."""
         return (jax.grad if self.modes[1] else jax.jacfwd)(self.lagrangian)(x, y)
 
+    def magnitudes(self, point: Any) -> Array:
+        """Return the size that each variable of a `Point` is rounded relative to."""
+        return jnp.abs(point.x)
+
     def typical(self, terms: Array) -> Array:
         """Return the objective's typical change, given that with each variable."""
         return jnp.max(terms)

@@ -54,6 +54,13 @@ class Staged(Constrained):
         """Return `f(x)` and `c(x)`."""
         return self.stages.values(x)
 
+    def magnitudes(self, point: Point) -> Array:
+        """A state is a sum of terms of the stage before, though they may cancel, as at a target."""
+        sizes, own = self.stages.sizes, jnp.abs(point.x)
+        u, x, p = sizes.split(own)
+        terms = sizes.split_rows(abs(point.jacobian).times(own)).interval - x
+        return sizes.join(u, jnp.maximum(x, terms), p)
+
     def typical(self, terms: Array) -> Array:
         """Return that over a few stages, so that the iteration is alike for any number of them."""
         u, x, p = self.stages.sizes.split(terms)

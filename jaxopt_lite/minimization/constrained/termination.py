@@ -70,7 +70,8 @@ def kkt_errors(iterate: Iterate, tol: Array) -> tuple[Errors, Errors]:
     spans = jnp.stack([precision(tol) ** _FLOOR * span, 4 * span])
     sizes = jnp.abs(x)[None, :] + spans
     lengths = jnp.minimum(_INDIRECT * sizes, way[None, :] / 10)
-    spacings = precision(tol) * jnp.stack([jnp.abs(x), 2 * jnp.maximum(jnp.abs(x), span)])
+    rounded = iterate.magnitudes
+    spacings = precision(tol) * jnp.stack([rounded, 2 * jnp.maximum(rounded, span)])
     both = jax.vmap(lambda *a: _errors(iterate, tol, *a))(sizes, lengths, spacings)
     return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1], both)
 
