@@ -17,9 +17,9 @@ from benchmarks.speed.timing import Row, compiled, race, require
 UNITS, BATCH, FEATURES = 256, 128, 16
 FORMS = {"vmapped": True, "as one problem": False}
 TRAINING_STEPS = 100
-# The peer's tolerances give its gradient the accuracy of ours. Of lineax's iterative solvers,
-# GMRES with a short restart is the quickest here that does not break down.
-TOLERANCE, RESTART = 1e-5, 3
+# Of lineax's iterative solvers, GMRES with a short restart is the quickest here whose gradient is
+# as accurate as required. BiCGStab breaks down.
+TOLERANCE, RESTART, ACCURACY = 1e-5, 5, 2e-4
 
 
 def task():
@@ -42,9 +42,9 @@ def ours(z, args):
     return jl.fixed_point(cell, z, (args,)).x
 
 
-def with_optimistix(z, args, restart=RESTART):
+def with_optimistix(z, args):
     solver = optimistix.FixedPointIteration(TOLERANCE, TOLERANCE)
-    adjoint = optimistix.ImplicitAdjoint(lineax.GMRES(TOLERANCE, TOLERANCE, restart=restart))
+    adjoint = optimistix.ImplicitAdjoint(lineax.GMRES(TOLERANCE, TOLERANCE, restart=RESTART))
     return optimistix.fixed_point(cell, solver, z, args, adjoint=adjoint, max_steps=1000).value
 
 
@@ -94,7 +94,7 @@ def equilibria():
             exact = reference(weights, *data)["W"]
             for name, timed in times.items():
                 error = np.linalg.norm(timed.answer["W"] - exact) / np.linalg.norm(exact)
-                require(error < 1e-3, f"the gradient of an equilibrium layer, {name}")
+                require(error < ACCURACY, f"the gradient of an equilibrium layer, {name}")
             lead = times["optimistix"].seconds / times["ours"].seconds
             yield Row(f"Equilibrium layer, {form}, {stage}", lead, "× optimistix", 1)
     for form, vmapped in FORMS.items():

@@ -21,14 +21,18 @@ class Limits(NamedTuple):
 _CPU = Limits(memory=2**20, lanes=128)
 # An accelerator wants enough of them to fill its threads.
 _ACCELERATOR = Limits(memory=2**30, lanes=2**16)
+# Each step reads a shared matrix whole, so its product with the lanes needs many of them.
+_PER_SHARED_BYTE = 16
 # A chunk fills the pool many times over, so that the lanes idle at its end count for little.
 _CPU_CHUNK = Limits(memory=2**23, lanes=2**15)
 _ACCELERATOR_CHUNK = Limits(memory=2**28, lanes=2**20)
 
 
-def lane_count(lane_bytes: int, on_cpu: bool) -> int:
-    """Return how many lanes XLA's pool runs, if each works on so much."""
-    return 1 << ((_CPU if on_cpu else _ACCELERATOR).count(lane_bytes).bit_length() - 1)
+def lane_count(lane_bytes: int, on_cpu: bool, shared_bytes: int = 0) -> int:
+    """Return how many lanes XLA's pool runs, if each works on so much, beside shared matrices."""
+    limits = _CPU if on_cpu else _ACCELERATOR
+    limits = limits._replace(memory=max(limits.memory, _PER_SHARED_BYTE * shared_bytes))
+    return 1 << (limits.count(lane_bytes).bit_length() - 1)
 
 
 def chunk_rows(row_bytes: int, on_cpu: bool) -> int:

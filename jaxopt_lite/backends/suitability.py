@@ -24,6 +24,8 @@ _ELIMINATION_BLOCKED_FROM = 193
 _FULL_VECTORS = 16
 _ELIMINATIONS = names("cholesky lu triangular_solve")
 _FACTORIZATIONS = names("eigh qr svd")
+# From this side on, a matrix has left the cache, and a kernel reads it anew for each few lanes.
+_UNCACHED_FROM = 400
 
 
 def is_small(lane: Lane, count: float = math.inf) -> bool:
@@ -63,7 +65,8 @@ def _is_blocked(eqn: JaxprEqn, elimination_side: int) -> bool:
         return min(_shape(eqn.invars[0])[-2:]) >= _BLOCKED_FROM
     if eqn.primitive.name == "dot_general":
         matrices = [sorted(_shape(atom))[-2:] for atom in (*eqn.invars, *eqn.outvars)]
-        return all(len(sides) == 2 and sides[0] >= _BLOCKED_FROM for sides in matrices)
+        least = [sides[0] if len(sides) == 2 else 0 for sides in matrices]
+        return min(least) >= _BLOCKED_FROM or max(least) >= _UNCACHED_FROM
     return False
 
 

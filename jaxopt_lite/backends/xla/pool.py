@@ -23,6 +23,8 @@ from jaxopt_lite.backends.xla.result_buffer import ResultBuffer
 from jaxopt_lite.tracing.control import select
 from jaxopt_lite.tracing.draws import run_by_lane
 
+_MATRIX_SIDE = 32
+
 
 class _Pool(NamedTuple):
     data: list[Array | None]  # the operands in which the lanes' problems differ
@@ -39,7 +41,9 @@ def drain(lane: Lane, batch: Batch, on_cpu: bool) -> list[Array]:
     own = [shape if is_own else None for shape, is_own in zip(inputs, batch.mapped, strict=True)]
     held = jax.tree.leaves((state, own))
     size = lane.workspace + sum(leaf.size * leaf.dtype.itemsize for leaf in held)
-    lanes, axis = min(total, lane_count(size, on_cpu)), -1 if lane.is_plain else 0
+    shared = [shape for shape, is_own in zip(inputs, batch.mapped, strict=True) if not is_own]
+    matrices = sum(leaf.size * leaf.dtype.itemsize for leaf in shared if _is_matrix(leaf))
+    lanes, axis = min(total, lane_count(size, on_cpu, matrices)), -1 if lane.is_plain else 0
     cycle = _across_lanes(lane, inputs, state, batch.mapped, axis)
 
     def refill(pool: _Pool) -> list[Array | None]:
@@ -99,6 +103,11 @@ def _across_lanes(
         return vmap_last(cycle, shapes, mapped + [True] * (len(state) + 1))
     # A method may draw too, from the key that the user gave it.
     return jax.vmap(partial(run_by_lane, cycle), ([0 if own else None for own in mapped], 0, 0))
+
+
+def _is_matrix(leaf: jax.ShapeDtypeStruct) -> bool:
+    """Tell weights from a few long columns of data, beside which the lanes have as much."""
+    return sum(side >= _MATRIX_SIDE for side in leaf.shape) >= 2
 
 
 def _shapes(variables: list[Any]) -> list[jax.ShapeDtypeStruct]:
