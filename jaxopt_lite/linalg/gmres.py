@@ -36,8 +36,15 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles:
     """Solve `operator(x) = rhs` from zero, until the residual has shrunk by `rtol`.
 
     It keeps `restart + 1` vectors. The last iterate is returned whether or not it met the
-    tolerance: a caller that needs to know computes the residual.
+    tolerance.
     """
+    return gmres_with_residual(operator, rhs, rtol, restart, cycles)[0]
+
+
+def gmres_with_residual(
+    operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int
+) -> tuple[Array, Array]:
+    """Return what `gmres` does, and the norm of its residual over that of `rhs`."""
     size = stable_norm(rhs)
     rhs = safe_divide(rhs, size)
 
@@ -53,9 +60,10 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles:
         residual = rhs - operator(x)
         return _Restart(x, residual, norm(residual), length, state.cycles + 1)
 
-    length, zero = (size > 0).astype(rhs.dtype), jnp.zeros((), jnp.int32)
+    length, zero = jnp.sign(size), jnp.zeros((), jnp.int32)
     first = _Restart(jnp.zeros_like(rhs), rhs, length, 2 * length, zero)
-    return size * while_loop(is_running, cycle, first).x
+    last = while_loop(is_running, cycle, first)
+    return size * last.x, last.length
 
 
 def _minimize(operator: Operator, rhs: Array, rtol: Array, width: int) -> Array:

@@ -135,11 +135,16 @@ def _probed_scales(operator: Operator, like: Array) -> Array:
     return fori_loop(0, _EQUILIBRATION_PASSES, improve, jnp.ones(like.shape, like.dtype))
 
 
+def largest_residual(rhs: Array) -> float:
+    """Return the relative residual past which an iterative solve for a derivative has failed."""
+    return float(jnp.finfo(rhs.dtype).eps) ** 0.4
+
+
 def checked(operator: Operator, x: Array, rhs: Array) -> Array:
     """Return `x` if it solves the system, or else NaN: never a plausible wrong derivative."""
     size = jnp.max(jnp.abs(rhs))
     error = norm(safe_divide(operator(x) - rhs, size))
-    limit = jnp.finfo(rhs.dtype).eps ** 0.4 * norm(safe_divide(rhs, size))
+    limit = largest_residual(rhs) * norm(safe_divide(rhs, size))
     return jnp.where(error <= limit, x, jnp.nan)
 
 

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
-from jaxopt_lite.linalg.gmres import gmres
-from jaxopt_lite.linalg.linearized import checked
-from jaxopt_lite.linalg.norms import any_of, safe_divide
+from jaxopt_lite.linalg.gmres import gmres_with_residual
+from jaxopt_lite.linalg.linearized import largest_residual
+from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.probing import signed
-from jaxopt_lite.tracing.control import when, while_loop
+from jaxopt_lite.tracing.control import any_lane, select, when, while_loop
 from jaxopt_lite.tracing.manual_axes import varying
 
 Solver = Callable[[Operator, Array], Array]
@@ -36,14 +37,26 @@ class _Series(NamedTuple):
 
 def solve_near_identity(operator: Operator, rhs: Array) -> Array:
     """Solve `operator(x) = rhs`. The answer is NaN if neither the series nor GMRES converges."""
+    eps = jnp.finfo(rhs.dtype).eps
 
-    def otherwise(operator: Operator, b: Array) -> Array:
-        rtol = jnp.finfo(b.dtype).eps ** 0.75
-        x = checked(operator, gmres(operator, b, rtol, _RESTART, _CYCLES), b)
-        solved = ~any_of(jnp.isnan(x))
-        return jnp.where(solved, x, _sum(operator, jnp.where(solved, 0, b), _LONG)[0])
+    # As a loop, so that the series and its product compile once. A right-hand side of zero, as in
+    # a lane that has its answer, takes no step.
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, solved, turn = carry
+        total, summed = _sum(operator, rhs, jnp.where(turn == 0, _BRIEF, _LONG), solved)
+        wanted = (turn == 0) & ~summed
 
-    return _series_or(otherwise, operator, rhs, entrywise=False)
+        def krylov() -> tuple[Array, Array]:
+            b = jnp.where(wanted, rhs, 0)
+            x, residual = gmres_with_residual(operator, b, eps**0.75, _RESTART, _CYCLES)
+            return x, residual <= largest_residual(rhs)
+
+        found = when(wanted, krylov, (total, summed))
+        return (*select(solved, (x, solved), found), turn + 1)
+
+    start = jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros((), jnp.int32)
+    x, solved, _ = while_loop(lambda carry: any_lane(~carry[1]) & (carry[2] < 2), attempt, start)
+    return jnp.where(solved, x, jnp.nan)
 
 
 def series_first(otherwise: Solver, entrywise: bool = False) -> Solver:
@@ -54,7 +67,8 @@ def series_first(otherwise: Solver, entrywise: bool = False) -> Solver:
 
     def solve(operator: Operator, rhs: Array) -> Array:
         tau = mean_diagonal(operator, rhs)
-        return _series_or(otherwise, lambda v: operator(v) / tau, rhs, entrywise) / tau
+        x, summed = _sum(lambda v: operator(v) / tau, rhs, _BRIEF, entrywise=entrywise)
+        return when(~summed, lambda: otherwise(operator, jnp.where(summed, 0, rhs)), x / tau)
 
     return solve
 
@@ -66,16 +80,14 @@ def mean_diagonal(operator: Operator, like: Array) -> Array:
     return jnp.where(jnp.isfinite(tau) & (tau != 0), tau, 1)
 
 
-def _series_or(otherwise: Solver, operator: Operator, rhs: Array, entrywise: bool) -> Array:
-    x, converged = _sum(operator, rhs, _BRIEF, entrywise)
-    # A lane that has its answer gets a right-hand side of zero, and so takes no step.
-    return when(~converged, lambda: otherwise(operator, jnp.where(converged, 0, rhs)), x)
-
-
 def _sum(
-    operator: Operator, rhs: Array, patience: int, entrywise: bool = False
+    operator: Operator,
+    rhs: Array,
+    patience: ArrayLike,
+    skip: ArrayLike = False,
+    entrywise: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the series' sum, or NaN, and whether its terms have shrunk by `eps^0.75`."""
+    """Return the series' sum, and whether its terms have shrunk by `eps^0.75`."""
     eps, unit = float(jnp.finfo(rhs.dtype).eps), jnp.max(jnp.abs(rhs))
     b = safe_divide(rhs, unit)
     first = jnp.sum(b * b)
@@ -90,6 +102,6 @@ def _sum(
         idle = jnp.where(halved, 0, jnp.where(jnp.isnan(square), patience, series.idle + 1))
         return _Series(total, term, done, target, idle)
 
-    start = _Series(jnp.zeros_like(b), b, unit == 0, first / 4, jnp.zeros((), jnp.int32))
+    start = _Series(jnp.zeros_like(b), b, (unit == 0) | skip, first / 4, jnp.zeros((), jnp.int32))
     last = while_loop(lambda series: ~series.done & (series.idle < patience), add, start)
-    return jnp.where(last.done, unit * (last.total + last.term), jnp.nan), last.done
+    return unit * (last.total + last.term), last.done

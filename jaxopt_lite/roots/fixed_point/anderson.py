@@ -54,7 +54,8 @@ class Anderson(FixedPointMethod):
     the rows of `dG` and `dR` are the changes of `g` and `r` in the last steps. If that fails to
     halve the residual within a window of steps, plain iteration gets as many, on a sequence of its
     own, and the window doubles. So the method converges wherever plain iteration does. It also
-    finds points that repel plain iteration.
+    finds points that repel plain iteration. From 2,048 variables on, it begins only once plain
+    iteration gains less than a fifth in a step.
 
     Attributes:
         memory: The number of steps that it keeps, at two vectors each.
@@ -89,7 +90,7 @@ class Anderson(FixedPointMethod):
         """Begin without steps. More of them than variables would be dependent."""
         m, zero, no = min(self.memory, x.size), jnp.zeros((), jnp.int32), jnp.asarray(False)
         rows, unknown = jnp.zeros((m, x.size), x.dtype), jnp.full((), jnp.inf, x.dtype)
-        secants = Secants(rows, rows, jnp.zeros((m, m), x.dtype), zero - 1)
+        secants = Secants(rows, rows, jnp.zeros((m, m), x.dtype), zero)
         return secants, Watchdog(x, no, no, zero, zero + self._first_window, unknown)
 
     def extrapolates(self, model: tuple[Secants, Watchdog]) -> Array:
@@ -108,7 +109,7 @@ class Anderson(FixedPointMethod):
         # the one to find, unless plain iteration has had a turn and found none.
         along = jnp.sum((w * (x - point.x)) * (w * point.residual))
         usable = jnp.isfinite(along) & ((along > 0) | (watchdog.window > self._first_window))
-        x = jnp.where(usable & move.finite & ~watchdog.plain, x, move.following)
+        x = jnp.where(usable & move.finite & ~(watchdog.plain | move.is_fast), x, move.following)
 
         watchdog, yields, returns, stuck = _watched(watchdog, move)
         x = jnp.where(yields, watchdog.resume, jnp.where(returns, move.best, x))
@@ -116,10 +117,10 @@ class Anderson(FixedPointMethod):
 
 
 def _extended(secants: Secants, dg: Array, dr: Array, move: Move) -> Secants:
-    """Put a step in place of the oldest. The first evaluation, at a slot of -1, is no step."""
-    dG, dR, gram, slot = secants
-    usable = jnp.isfinite(jnp.sum(dr * dr + 0 * dg)) & (slot >= 0) & ~move.review.reweighted
-    k, m = jnp.maximum(slot, 0), len(gram)
+    """Put a step in place of the oldest. Drop them all if it is no use, or the norm is new."""
+    dG, dR, gram, k = secants
+    usable = jnp.isfinite(jnp.sum(dr * dr + 0 * dg)) & ~(move.review.reweighted | move.is_fast)
+    m = len(gram)
     dg, dr = jnp.where(usable, dg, 0), jnp.where(usable, dr, 0)
     dG, dR = (lax.dynamic_update_index_in_dim(a, b, k, 0) for a, b in ((dG, dg), (dR, dr)))
     is_new = jnp.arange(m, dtype=k.dtype) == k
@@ -128,7 +129,7 @@ def _extended(secants: Secants, dg: Array, dr: Array, move: Move) -> Secants:
     gram = jnp.where(is_new[:, None], products[None, :], gram)
     gram = jnp.where(is_new[None, :], products[:, None], gram)
     gram = jnp.where(held[:, None] & held[None, :], gram, 0)
-    return Secants(dG, dR, gram, jnp.where(slot + 1 < m, slot + 1, 0))
+    return Secants(dG, dR, gram, jnp.where(k + 1 < m, k + 1, 0))
 
 
 def _coefficients(secants: Secants, r: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_lite.core.method import Method, Progress
 from jaxopt_lite.core.problem import Solution
@@ -12,12 +12,15 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_fraction
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import any_of
-from jaxopt_lite.roots.fixed_point.monitor import Monitor, Point, Review, review
+from jaxopt_lite.roots.fixed_point.monitor import Monitor, Pace, Point, Review, review
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
-from jaxopt_lite.tracing.control import select
+from jaxopt_lite.tracing.control import any_lane, select
+from jaxopt_lite.tracing.manual_axes import varying
 
 # A step to a point where the function is not finite shrinks to this fraction.
 _RETREAT = 0.25
+# From so many variables on, the monitor and the acceleration can cost as much as the function.
+_LARGE = 2048
 
 
 class Move(NamedTuple):
@@ -26,6 +29,7 @@ class Move(NamedTuple):
     Attributes:
         following: Where plain iteration goes from here.
         stationary: Whether that is the point itself.
+        is_fast: Whether plain iteration keeps its `Pace`, and so goes on.
         best: The point of the least merit.
     """
 
@@ -34,6 +38,7 @@ class Move(NamedTuple):
     finite: Array
     following: Array
     stationary: Array
+    is_fast: Array
     best: Array
     monitor: Monitor
     review: Review
@@ -46,6 +51,7 @@ class State(NamedTuple):
     image: Array
     model: Any
     monitor: Monitor
+    pace: Pace
     best: tuple[Array, Array]  # with its optimality
     progress: Progress
 
@@ -63,12 +69,39 @@ class FixedPointMethod(Method):
     def init(self, problem: FixedPoint) -> State:
         """Make the start the first trial point."""
         x, progress = problem.x0, Progress.start(problem.x0)
-        return State(x, x, self.blank(x), Monitor.start(x), (x, progress.optimality), progress)
+        best = (x, progress.optimality)
+        return State(x, x, self.blank(x), Monitor.start(x), Pace.start(x), best, progress)
 
     def step(self, problem: FixedPoint, state: State, tol: Array) -> State:
-        """Evaluate the trial point, test it, and choose the next."""
-        nfev, last = state.progress.nfev, Point(state.progress.x, state.image)
+        """Evaluate the trial point. A large problem that contracts fast then just iterates."""
         trial = Point(state.trial, problem.image(state.trial))
+        if trial.x.size < _LARGE:
+            return self._judged(problem, state, trial, jnp.asarray(False), tol)
+        pace, merit = state.pace.after(state.monitor, trial, tol)
+        state = state._replace(pace=pace)
+        return lax.cond(
+            any_lane(~pace.is_fast),
+            lambda: varying(self._judged(problem, state, trial, pace.is_fast, tol)),
+            lambda: varying(self._iterated(state, trial, merit)),
+        )
+
+    def _iterated(self, state: State, point: Point, merit: Array) -> State:
+        """Go on to the image, and keep only the best point."""
+        monitor, nfev, optimality = state.monitor, state.progress.nfev, merit / state.pace.first
+        value = jnp.max(jnp.abs(point.residual))
+        return state._replace(
+            trial=self.relaxed(point),
+            image=point.image,
+            monitor=monitor._replace(record=jnp.minimum(merit, monitor.record)),
+            best=select(merit <= monitor.record, (point.x, optimality), state.best),
+            progress=Progress(point.x, value, optimality, state.progress.status, nfev, nfev + 1),
+        )
+
+    def _judged(
+        self, problem: FixedPoint, state: State, trial: Point, is_fast: Array, tol: Array
+    ) -> State:
+        """Test the trial point, and choose the next."""
+        nfev, last = state.progress.nfev, Point(state.progress.x, state.image)
         finite = ~any_of(~jnp.isfinite(trial.residual))
         point = select(finite, trial, last)
         retreat = last.x + _RETREAT * (trial.x - last.x)
@@ -76,11 +109,11 @@ class FixedPointMethod(Method):
         stationary = ~any_of(following != point.x)
 
         flags = (stationary, self.extrapolates(state.model))
-        monitor, found = review(problem, state.monitor, (last, point), nfev, flags, tol)
+        monitor, found = review(problem, state.monitor, (last, point, trial), nfev, flags, tol)
         bad_start = (nfev == 0) & ~finite
         optimality = jnp.where(bad_start, jnp.inf, found.optimality)
         best = select(found.is_best | (optimality <= tol), (point.x, optimality), state.best)
-        move = Move(last, point, finite, following, stationary, best[0], monitor, found)
+        move = Move(last, point, finite, following, stationary, is_fast, best[0], monitor, found)
         x, model, stuck = self.propose(state.model, move)
         status = first_status(
             (bad_start, Status.NONFINITE),
@@ -89,7 +122,7 @@ class FixedPointMethod(Method):
         )
         value = jnp.max(jnp.abs(point.residual))
         progress = Progress(point.x, value, optimality, status, nfev, nfev + 1)
-        return State(x, point.image, model, monitor, best, progress)
+        return State(x, point.image, model, monitor, state.pace, best, progress)
 
     def relaxed(self, point: Point) -> Array:
         """Return `x + relaxation (g(x) - x)`."""

@@ -21,6 +21,8 @@ from jaxopt_lite.tracing.control import when
 _GAIN, _IDLE, _PART = 0.9, 4, 8
 # After a failed test, the next is due when the merit has fallen by its ratio, or by this.
 _RETEST = 16
+# Plain iteration is fast while the merit keeps within the second factor of this rate.
+_FAST, _LAG = 0.8, 2
 
 
 class Point(NamedTuple):
@@ -80,6 +82,34 @@ class Monitor(NamedTuple):
         )
 
 
+class Pace(NamedTuple):
+    """Whether plain iteration has been fast so far, and is still far from the tolerance.
+
+    Attributes:
+        first: The merit at the start.
+        limit: The merit that the next step has to stay below; 0 once one has not.
+    """
+
+    first: Array
+    limit: Array
+    is_fast: Array
+
+    @classmethod
+    def start(cls, x: Array) -> "Pace":
+        """Begin before the first evaluation."""
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        return cls(unknown, unknown, jnp.asarray(False))
+
+    def after(self, monitor: Monitor, point: Point, tol: Array) -> tuple["Pace", Array]:
+        """Count a step, and also return its merit. The monitor has to see the start."""
+        merit = lax.stop_gradient(norm(monitor.weights * point.residual))
+        first = jnp.where(self.first < jnp.inf, self.first, monitor.record)
+        limit = jnp.minimum(self.limit, _LAG * monitor.record)
+        is_fast = (merit < limit) & (merit > _LAG * lax.stop_gradient(tol) * first)
+        limit = jnp.where(is_fast | (first == jnp.inf), _FAST * limit, 0)
+        return Pace(first, limit, is_fast), merit
+
+
 class Review(NamedTuple):
     """What the monitor makes of an iterate.
 
@@ -99,13 +129,17 @@ class Review(NamedTuple):
 def review(
     problem: FixedPoint,
     monitor: Monitor,
-    ends: tuple[Point, Point],
+    points: tuple[Point, Point, Point],
     nfev: Array,
     flags: tuple[Array, Array],
     tol: Array,
 ) -> tuple[Monitor, Review]:
-    """Judge a step between two `ends`. `flags` say if the new one is stationary or extrapolated."""
-    problem, (last, point), tol = lax.stop_gradient((problem, ends, tol))
+    """Judge a step.
+
+    `points` are its two ends and the trial, which is the second end if it is finite. `flags` say
+    whether that end is stationary, and whether it is extrapolated.
+    """
+    problem, (last, point, trial), tol = lax.stop_gradient((problem, points, tol))
     (stationary, extrapolated), x, r = flags, point.x, point.residual
     eps, tiny = precision(x), jnp.finfo(x.dtype).tiny
     # The first residual is the unit, which keeps squares within range.
@@ -124,7 +158,9 @@ def review(
     settled = stationary | waited | (is_due & (largest <= spacing))
     # Once the fast modes have gone, it takes one more step to show the slope of what is left.
     wanted = settled | (is_due & monitor.near & (estimate <= tol))
-    claim = Claim(x, r, tol * slope, w, flattest, settled, monitor.rescaled, extrapolated)
+    # At the trial itself, a kernel shares the function's values with the step.
+    accuracy, rescaled = tol * slope, monitor.rescaled
+    claim = Claim(trial.x, trial.residual, accuracy, w, flattest, settled, rescaled, extrapolated)
     no = jnp.asarray(False)
 
     def examined() -> tuple[Array, Array, Array, Array, Array]:
@@ -151,4 +187,4 @@ def review(
     )
     optimality = as_optimality(ratio, tol)
     optimality = jnp.where(wanted, optimality, jnp.maximum(optimality, estimate))
-    return monitor, Review(merit, optimality, is_best, spurious, reweighted)
+    return monitor, Review(merit, optimality, is_best, spurious, reweighted | (nfev == 0))
