@@ -19,7 +19,9 @@ FORMS = {"vmapped": True, "as one problem": False}
 TRAINING_STEPS = 100
 # Of lineax's iterative solvers, GMRES with a short restart is the quickest here whose gradient is
 # as accurate as required. BiCGStab breaks down.
-TOLERANCE, RESTART, ACCURACY = 1e-5, 5, 2e-4
+RESTART, ACCURACY = 7, 1e-4
+# The peer adds its absolute and relative tolerances, and the units are at most 1.
+TOLERANCE = 2e-5
 
 
 def task():
@@ -39,12 +41,12 @@ def cell(z, args):
 
 
 def ours(z, args):
-    return jl.fixed_point(cell, z, (args,)).x
+    return jl.fixed_point(cell, z, (args,), tol=TOLERANCE).x
 
 
 def with_optimistix(z, args):
-    solver = optimistix.FixedPointIteration(TOLERANCE, TOLERANCE)
-    adjoint = optimistix.ImplicitAdjoint(lineax.GMRES(TOLERANCE, TOLERANCE, restart=RESTART))
+    solver = optimistix.FixedPointIteration(TOLERANCE / 2, TOLERANCE / 2)
+    adjoint = optimistix.ImplicitAdjoint(lineax.GMRES(1e-5, 1e-7, restart=RESTART))
     return optimistix.fixed_point(cell, solver, z, args, adjoint=adjoint, max_steps=1000).value
 
 
@@ -90,7 +92,9 @@ def equilibria():
     for form, vmapped in FORMS.items():
         steps = {name: jax.jit(gradient(solve, vmapped)) for name, solve in solvers.items()}
         for stage, weights in stages.items():
-            times = race({name: compiled(step, weights, *data) for name, step in steps.items()})
+            times = race(
+                {name: compiled(step, weights, *data) for name, step in steps.items()}, rounds=15
+            )
             exact = reference(weights, *data)["W"]
             for name, timed in times.items():
                 error = np.linalg.norm(timed.answer["W"] - exact) / np.linalg.norm(exact)

@@ -35,21 +35,20 @@ class _Series(NamedTuple):
     idle: Array
 
 
-def solve_near_identity(operator: Operator, rhs: Array) -> Array:
+def solve_near_identity(operator: Operator, rhs: Array, rtol: Array) -> Array:
     """Solve `operator(x) = rhs`. The answer is NaN if neither the series nor GMRES converges."""
-    eps = jnp.finfo(rhs.dtype).eps
 
     # As a loop, so that the series and its product compile once. A right-hand side of zero, as in
     # a lane that has its answer, takes no step.
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, solved, turn = carry
-        total, summed = _sum(operator, rhs, jnp.where(turn == 0, _BRIEF, _LONG), solved)
+        total, summed = _sum(operator, rhs, rtol, jnp.where(turn == 0, _BRIEF, _LONG), solved)
         wanted = (turn == 0) & ~summed
 
         def krylov() -> tuple[Array, Array]:
             b = jnp.where(wanted, rhs, 0)
-            x, residual = gmres_with_residual(operator, b, eps**0.75, _RESTART, _CYCLES)
-            return x, residual <= largest_residual(rhs)
+            x, residual = gmres_with_residual(operator, b, rtol, _RESTART, _CYCLES)
+            return x, residual <= jnp.maximum(rtol, largest_residual(rhs))
 
         found = when(wanted, krylov, (total, summed))
         return (*select(solved, (x, solved), found), turn + 1)
@@ -66,8 +65,8 @@ def series_first(otherwise: Solver, entrywise: bool = False) -> Solver:
     """
 
     def solve(operator: Operator, rhs: Array) -> Array:
-        tau = mean_diagonal(operator, rhs)
-        x, summed = _sum(lambda v: operator(v) / tau, rhs, _BRIEF, entrywise=entrywise)
+        tau, rtol = mean_diagonal(operator, rhs), jnp.finfo(rhs.dtype).eps ** 0.75
+        x, summed = _sum(lambda v: operator(v) / tau, rhs, rtol, _BRIEF, entrywise=entrywise)
         return when(~summed, lambda: otherwise(operator, jnp.where(summed, 0, rhs)), x / tau)
 
     return solve
@@ -83,11 +82,12 @@ def mean_diagonal(operator: Operator, like: Array) -> Array:
 def _sum(
     operator: Operator,
     rhs: Array,
+    rtol: Array | float,
     patience: ArrayLike,
     skip: ArrayLike = False,
     entrywise: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the series' sum, and whether its terms have shrunk by `eps^0.75`."""
+    """Return the series' sum, and whether its terms have shrunk by `rtol`."""
     eps, unit = float(jnp.finfo(rhs.dtype).eps), jnp.max(jnp.abs(rhs))
     b = safe_divide(rhs, unit)
     first = jnp.sum(b * b)
@@ -95,7 +95,7 @@ def _sum(
     def add(series: _Series) -> _Series:
         total, term = series.total + series.term, series.term - operator(series.term)
         square = jnp.sum(term * term)
-        done, halved = square <= eps**1.5 * first, square < series.target
+        done, halved = square <= rtol**2 * first, square < series.target
         if entrywise:
             done &= jnp.all(jnp.abs(term) <= eps**0.5 * jnp.abs(total))
         target = jnp.where(halved, square / 4, series.target)

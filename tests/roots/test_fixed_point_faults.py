@@ -197,6 +197,22 @@ def test_a_large_map_with_a_loop_is_solved_from_a_warm_start():
 
 
 @SLOW
+@pytest.mark.rounding
+def test_a_large_map_iterates_while_that_is_fast_and_is_accelerated_after():
+    def solved(slowest):
+        rates = jnp.where(jnp.arange(3000) % 2, 0.5, slowest)
+        start = np.zeros(3000, np.float32)
+        result = jl.fixed_point(lambda x: rates * x + 1, start, history=True, maxiter=50)
+        return result.x[:2], result.success, result.history.x[:6, 1]
+
+    slowest = np.float32([0.25, 0.999, np.nan])
+    x, success, iterates = jax.jit(jax.vmap(solved))(slowest)
+    assert list(success) == [True, True, False]
+    assert_allclose(x[:2], [[4 / 3, 2], [1000, 2]], rtol=5e-4)
+    assert_allclose(iterates[0], 2 - 2 * 0.5 ** np.arange(6))
+
+
+@SLOW
 def test_a_function_without_derivatives_is_solved():
     def on_host(x):
         return jax.pure_callback(np.cos, x, x)

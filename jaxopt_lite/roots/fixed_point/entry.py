@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_lite.core.driver import solve
+from jaxopt_lite.core.driver import checked_tol, solve
 from jaxopt_lite.core.method import Method
 from jaxopt_lite.core.registry import resolve
 from jaxopt_lite.interface.entry import entry_point
@@ -64,7 +64,8 @@ def fixed_point(
         )
     if any(map(jnp.iscomplexobj, jax.tree.leaves(function.output))):
         raise TypeError("`fun` returns complex numbers: iterate on real and imaginary parts.")
-    problem = FixedPoint(function=function, x0=start, box=None, layout=layout)
+    tol = checked_tol(tol, chosen, start.dtype)
+    problem = FixedPoint(function=function, x0=start, box=None, layout=layout, tol=tol)
     result = solve(
         problem, chosen, tol=tol, maxiter=maxiter, history=history, diff=diff, verbose=verbose
     )

@@ -19,6 +19,8 @@ from jaxopt_lite.tracing.control import when
 # The iteration has settled if the merit has not fallen to this fraction within so many steps, and
 # so large a part of all so far. A linear rate that halved it in all passes that.
 _GAIN, _IDLE, _PART = 0.9, 4, 8
+# In the first steps, a residual that stays above `sqrt(eps) |x|` is a transient, and not rounding.
+_EARLY = 32
 # After a failed test, the next is due when the merit has fallen by its ratio, or by this.
 _RETEST = 16
 # Plain iteration is fast while the merit keeps within the second factor of this rate.
@@ -155,6 +157,7 @@ def review(
     gained = merit < _GAIN * monitor.mark
     idle, is_due = jnp.where(gained, 0, monitor.idle + 1), merit < monitor.due
     waited = (idle >= _IDLE + nfev // _PART) & ~(extrapolated & (merit > 2 * monitor.record))
+    waited &= (nfev >= _EARLY) | (eps**0.5 * largest <= spacing)
     settled = stationary | waited | (is_due & (largest <= spacing))
     # Once the fast modes have gone, it takes one more step to show the slope of what is left.
     wanted = settled | (is_due & monitor.near & (estimate <= tol))
