@@ -110,12 +110,18 @@ def control(
     if free_time:
         x0["time"] = final_time
         lowers["time"] = _SHORTEST * final_time
-    plant = (
-        Discrete(dynamics, running_cost)
-        if discrete
-        else Continuous(dynamics, running_cost, INTEGRATORS[integrator], substeps, len(controls))
+    scheme = Continuous(INTEGRATORS[integrator], substeps, len(controls))
+    shot = Shooting(
+        dynamics=dynamics,
+        running_cost=running_cost,
+        terminal_cost=terminal_cost,
+        terminal=terminal,
+        path=path,
+        scheme=Discrete() if discrete else scheme,
+        state0=state0,
+        final_time=final_time,
+        layout=Layout.of(x0),
     )
-    shot = Shooting(plant, state0, final_time, terminal_cost, terminal, path, Layout.of(x0))
     fun, eq, leq = shot.functions
     return ControlProblem(fun, x0, lowers, uppers, eq, leq, shot.trajectory)
 

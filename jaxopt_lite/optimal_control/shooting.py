@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import register_dataclass
 
 from jaxopt_lite.interface.layout import Layout
 from jaxopt_lite.linalg.stagewise import Blocks, Sizes
 from jaxopt_lite.minimization.stages import InStages, Stages
 from jaxopt_lite.optimal_control.dynamics import Continuous, Discrete
 from jaxopt_lite.tracing.control import scan
-from jaxopt_lite.tracing.program import trace
+from jaxopt_lite.tracing.program import Program, trace
 
 Variables = dict[str, Any]
 
@@ -28,16 +29,41 @@ class Trajectory(NamedTuple):
     controls: Array
 
 
-@dataclass(frozen=True, eq=False)
+@register_dataclass
+@dataclass(frozen=True)
+class Interval:
+    """The cost and the end of an interval, from its local vector.
+
+    Only the `plant` is a `Program`, so an integrator's evaluations share one derivative of it.
+    """
+
+    plant: Program
+    state0: Any
+    final_time: Any  # `None` if it is in the local vector
+    scheme: Continuous | Discrete = field(metadata={"static": True})
+
+    @jax.jit
+    def __call__(self, k: Array, local: Array) -> tuple[Array, Array]:
+        """Integrate over interval `k`."""
+        n, is_free = self.state0.size, self.final_time is None
+        final_time = local[n] if is_free else self.final_time
+        x, u = jnp.where(k == 0, self.state0, local[:n]), local[n + is_free :]
+        joined = self.scheme.advance(self.plant, k, final_time, x, u)
+        return joined[0], joined[1:]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Shooting(InStages):
     """A control problem in the variables of `layout`: multiple shooting if they include states."""
 
-    plant: Continuous | Discrete
-    state0: Any
-    final_time: Any
+    dynamics: Callable[..., Any]
+    running_cost: Callable[..., Any] | None
     terminal_cost: Callable[..., Any] | None
     terminal: Callable[..., Any] | None
     path: Callable[..., Any] | None
+    scheme: Continuous | Discrete
+    state0: Any
+    final_time: Any
     layout: Layout
 
     @property
@@ -78,24 +104,33 @@ class Shooting(InStages):
         u = variables["controls"]
         final_time = jnp.asarray(variables.get("time", self.final_time), u.dtype)
         state0, k = jnp.asarray(self.state0, u.dtype), jnp.arange(len(u) + 1, dtype=jnp.int32)
+        plant = jax.jit(lambda *args: self._plant(*args))
+
+        def interval(x: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            joined = self.scheme.advance(plant, now[0], final_time, x.ravel(), now[1].ravel())
+            end = joined[1:].reshape(x.shape)
+            return end, (joined[0], end)
+
         if "states" in variables:
             states = jnp.concatenate([state0[None], variables["states"]])
-            advance = jax.vmap(self.plant.advance, (0, None, 0, 0))
-            costs, ends = advance(k[:-1], final_time, states[:-1], u)
+            costs, ends = jax.vmap(interval)(states[:-1], (k[:-1], u))[1]
         else:
-
-            def interval(x: Array, now: tuple[Array, Array]) -> tuple[Array, Any]:
-                cost, end = self.plant.advance(now[0], final_time, x, now[1])
-                return end, (cost, end)
-
             costs, ends = scan(interval, state0, (k[:-1], u))[1]
             states = jnp.concatenate([state0[None], ends])
-        return Trajectory(self.plant.time(k, final_time), states, u), ends, jnp.sum(costs)
+        return Trajectory(self.scheme.time(k, final_time), states, u), ends, jnp.sum(costs)
+
+    def _plant(self, t: Array, x: Array, u: Array) -> Array:
+        x, u = x.reshape(self.state0.shape), u.reshape(self.shapes["controls"][1:])
+        value = jnp.asarray(self.dynamics(t, x, u))
+        if value.shape != x.shape:
+            raise ValueError(f"`dynamics` returns shape {value.shape} for `state0`'s {x.shape}.")
+        cost = jnp.asarray(0 if self.running_cost is None else self.running_cost(t, x, u))
+        return jnp.concatenate([cost.ravel(), value.ravel()]).astype(x.dtype)
 
     def _final_cost(self, t: Array, x: Array, final_time: Any) -> Array:
         if self.terminal_cost is not None:
             return jnp.asarray(self.terminal_cost(t, x)).reshape(()).astype(x.dtype)
-        return final_time if self.plant.running_cost is None else jnp.zeros((), x.dtype)
+        return final_time if self.running_cost is None else jnp.zeros((), x.dtype)
 
     def stages(self, functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
         """Trace the functions of one stage."""
@@ -104,36 +139,37 @@ class Shooting(InStages):
             return None
         (count, *state), (_, *control) = shapes["states"], shapes["controls"]
         n, m = math.prod(state), math.prod(state) + ("time" in shapes)
+        state0 = self.state0.astype(dtype).ravel()
         widths: list[int] = []
 
         def parts(local: Array) -> tuple[Array, Array]:
             final_time = local[n] if m > n else jnp.asarray(self.final_time, dtype)
             return final_time, local[:n].reshape(state)
 
-        def interval(k: Array, local: Array) -> tuple[Array, Array]:
-            final_time, x = parts(local)
+        def plant(t: Array, x: Array, u: Array) -> Array:
             # As a constant, the first state may lie where the dynamics have no derivative.
-            x = jnp.where(k == 0, jnp.asarray(self.state0, dtype), x)
-            cost, end = self.plant.advance(k, final_time, x, local[m:].reshape(control))
-            return cost, end.ravel()
+            return self._plant(t, jnp.where(t == 0, state0, x), u)
 
         def path(k: Array, local: Array) -> tuple[Array, Array]:
             (final_time, x), u = parts(local), local[m:].reshape(control)
-            groups = _groups(self.path and self.path(self.plant.time(k + 1, final_time), x, u))
+            groups = _groups(self.path and self.path(self.scheme.time(k + 1, final_time), x, u))
             widths[:] = [group.size for group in groups]
             rows = jnp.concatenate([local[:0], *groups], dtype=dtype)
             return jnp.zeros((), dtype), jnp.where(rows == -jnp.inf, -1, rows)
 
         def terminal(k: Array, local: Array) -> tuple[Array, Array]:
             final_time, x = parts(local)
-            t = self.plant.time(k, final_time)
+            t = self.scheme.time(k, final_time)
             groups = _groups(self.terminal and self.terminal(t, x))
             rows = jnp.concatenate([local[:0], *groups], dtype=dtype)
             return self._final_cost(t, x, final_time), rows
 
-        k, local = np.int32(0), np.zeros(m + math.prod(control), dtype)
+        k, local = np.zeros((), np.int32), np.zeros(m + math.prod(control), dtype)
+        known = None if m > n else self.final_time.astype(dtype)
+        time = self.scheme.time(k, np.ones((), dtype))
+        dynamics = trace("dynamics", plant, time, local[:n], local[m:])
         programs = Blocks(
-            trace("dynamics", interval, k, local),
+            Interval(dynamics, state0, known, self.scheme),
             trace("path", path, k, local),
             trace("terminal", terminal, k, local[:m]),
         )

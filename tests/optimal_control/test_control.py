@@ -76,6 +76,7 @@ def test_the_integrators_have_their_order(integrator, order):
         ({"substeps": 0}, "`substeps`"),
         ({"controls": 0.0}, "`controls`"),
         ({"final_time": -1.0}, "`final_time`"),
+        ({"discrete": True}, "leave out `final_time`"),
         ({"lower": [0, 0]}, "`lower`"),
         ({"dynamics": lambda t, x, u: u}, "`dynamics`"),
     ],
