@@ -48,20 +48,39 @@ class System(NamedTuple):
         return jnp.where(self.free, top, 0), jnp.where(used, bottom, 0)
 
 
-class Gains(NamedTuple):
-    """What the recursion keeps of a stage. `V` is the cost-to-go's Hessian in `(x_k+1, p, u_k)`.
+class Pivot(NamedTuple):
+    """The elimination of `a` from a quadratic in `(a, b)` with the Hessian `[R'R S; S' Q]`.
 
     Attributes:
-        costate: The rows of `V` for `x_k+1`.
-        give: `(V_xx + 1 / D)^-1`, by which soft dynamics yield; `None` for rigid ones.
-        inverse: The inverse factor of the control's pivot.
-        border: That times the control's coupling with `(x_k, p)`.
+        inverse: `R^-T`.
+        border: `R^-T S`. What remains of the Hessian is `Q - border'border`.
+    """
+
+    inverse: Array
+    border: Array
+
+    def reduce(self, on_a: Array, on_b: Array) -> tuple[Array, Array]:
+        """Return the right-hand side that remains for `b`, and `R^-T on_a`."""
+        half = product(self.inverse, on_a)
+        return on_b - product(self.border.T, half), half
+
+    def recover(self, half: Array, b: Array) -> Array:
+        """Return `a`, once `b` is known."""
+        return product(self.inverse.T, half - product(self.border, b))
+
+
+class Gains(NamedTuple):
+    """What the recursion keeps of a stage.
+
+    Attributes:
+        costate: The rows for `x_k+1` of the cost-to-go's Hessian in `(x_k+1, p, u_k)`.
+        slip: The elimination of the amount by which soft dynamics yield; `None` for rigid ones.
+        control: That of the control.
     """
 
     costate: Array
-    give: Array | None
-    inverse: Array
-    border: Array
+    slip: Pivot | None
+    control: Pivot
 
 
 class Riccati(NamedTuple):
@@ -109,25 +128,24 @@ class Riccati(NamedTuple):
             top += jacobian.transposed_times(self.stiffness * bottom)
         on_controls, on_states, on_parameters = sizes.split(top)
 
-        def backward(slope: Array, stage: tuple[Gains, Array, Array, Array, Array]) -> tuple:
-            gains, F, defect, on_u, on_x = stage
+        def backward(slope: Array, stage: tuple) -> tuple:
+            (costate, slip, control), F, defect, on_u, on_x = stage
             after = jnp.concatenate([slope[:n] + on_x, slope[n:], on_u])
-            after += product(gains.costate.T, defect)
-            pull = after[:n]
-            if gains.give is not None:
-                after -= product(gains.costate.T, product(gains.give, pull))
+            after += product(costate.T, defect)
+            pull, yielded = after[:n], None
+            if slip is not None:
+                after, yielded = slip.reduce(pull, after)
             before = product(F.T, after[:n]) + jnp.pad(after[n:], (n, 0))
-            half = product(gains.inverse, before[m:])
-            return before[:m] - product(gains.border.T, half), (pull, half)
+            slope, feedforward = control.reduce(before[m:], before[:m])
+            return slope, (pull, yielded, feedforward)
 
-        def forward(s: Array, stage: tuple[Gains, Array, Array, Array, Array]) -> tuple:
-            gains, F, defect, pull, half = stage
-            u = product(gains.inverse.T, half - product(gains.border, s))
+        def forward(s: Array, stage: tuple) -> tuple:
+            (costate, slip, control), F, defect, pull, yielded, feedforward = stage
+            u = control.recover(feedforward, s)
             x = product(F, jnp.concatenate([s, u]))
-            y = product(gains.costate, jnp.concatenate([x, s[n:], u])) - pull
-            if gains.give is not None:
-                slip = product(gains.give, y)
-                x, y = x - slip, y - product(gains.costate[:, :n], slip)
+            if slip is not None:
+                x += slip.recover(yielded, jnp.concatenate([x, s[n:], u]))
+            y = product(costate, jnp.concatenate([x, s[n:], u])) - pull
             return jnp.concatenate([x - defect, s[n:]]), (u, x - defect, y)
 
         known = self.gains, dynamics, defects
@@ -226,14 +244,14 @@ def eliminate(system: System, compliance: Array | None) -> tuple[Gains, Array, A
         (P, positive), (W, F, path, on_u, on_x, slack) = carry, stage
         V = jnp.pad(P, (0, sizes.controls)) + jnp.diag(jnp.pad(on_x, (0, len(W) - n)))
         V += stiffened(*path) if sizes.path else 0
-        costate, give = V[:n], None
+        costate, slip = V[:n], None
         if slack is not None:
             # `x_k+1 = F w + d e` at the cost `k e'e / 2`, with `d d = k D`, is finite for any `D`.
             d, k = slack
             inverse, holds = inverse_factor(d[:, None] * V[:n, :n] * d[None, :] + jnp.diag(k))
             inverse, positive = inverse * d[None, :], positive & holds
-            border, give = product(inverse, costate), product(inverse.T, inverse)
-            V -= product(border.T, border)
+            slip = Pivot(inverse, product(inverse, costate))
+            V -= product(slip.border.T, slip.border)
 
         def through_dynamics(rows: Array) -> Array:
             return product(F.T, rows[:n]) + jnp.pad(rows[n:], ((n, 0), (0, 0)))
@@ -243,7 +261,7 @@ def eliminate(system: System, compliance: Array | None) -> tuple[Gains, Array, A
         inverse, holds = pivot(M[m:, m:], on_u)
         border = product(inverse, M[m:, :m])
         P = M[:m, :m] - product(border.T, border)
-        return (P, positive & holds), Gains(costate, give, inverse, border)
+        return (P, positive & holds), Gains(costate, slip, Pivot(inverse, border))
 
     slack = None
     if compliance is not None:

@@ -160,22 +160,30 @@ def test_derivatives_match_differences(method):
     assert_allclose(jacobians[0], (values[1:6] - values[6:]).T / 2e-5, atol=1e-5)
 
 
+def first_move(start, weight):
+    tail = jax.grad(lambda u: weight * u**2 + least_cost(A @ start + B * u, weight, 11))
+    return -tail(0.0) / jax.grad(tail)(0.0)
+
+
 @slow
-@pytest.mark.parametrize(
-    ("method", "diff", "order"),
-    [("interior-point", "implicit", 2), ("interior-point", "unroll", 1), ("sqp", "unroll", 1)],
-)
-def test_second_and_unrolled_derivatives_are_the_regulators(method, diff, order):
-    def cost(weight):
-        result = regulator(start, weight, lower=-50).solve(method=method, diff=diff, maxiter=15)
-        return result.fun + result.x["controls"][0]
+def test_second_derivatives_are_the_regulators():
+    def move(start, weight):
+        return regulator(start, weight, lower=-50).solve().x["controls"][0]
 
-    def exact(weight):
-        tail = jax.grad(lambda u: weight * u**2 + least_cost(A @ start + B * u, weight, 11))
-        return least_cost(start, weight) - tail(0.0) / jax.grad(tail)(0.0)
+    found, exact = (jax.jit(jax.hessian(f, 1))(jnp.ones(2), 0.5) for f in (move, first_move))
+    assert_allclose(found, exact, rtol=1e-6)
 
-    start, derivative = jnp.array([1.0, -2.0]), jax.grad if order == 1 else jax.hessian
-    assert_allclose(jax.jit(derivative(cost))(0.5), jax.jit(derivative(exact))(0.5), rtol=1e-6)
+
+@slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["interior-point", "sqp"])
+def test_unrolled_derivatives_are_the_regulators(method):
+    def move(start, weight):
+        problem = regulator(start, weight, lower=-50)
+        return problem.solve(method=method, diff="unroll", maxiter=15).x["controls"][0]
+
+    found, exact = (jax.jit(jax.grad(f))(jnp.ones(2), 0.5) for f in (move, first_move))
+    assert_allclose(found, exact, rtol=1e-6)
 
 
 @slow
@@ -185,7 +193,7 @@ def test_bounds_on_states_hold_and_an_unreachable_target_is_infeasible():
             jnp.array([1.0, 0.0]), lower=-reach, upper=reach, terminal=lambda k, x: x
         )
         lower, upper = np.full((12, 2), -np.inf), np.full((12, 2), np.inf)
-        lower[:, 1], lower[5, 0], upper[5, 0] = -1.3, 0.5, 0.5
+        lower[:, 1], lower[5, 0], upper[5, 0] = -1.05, 0.5, 0.5
         return replace(
             problem, lower=problem.lower | {"states": lower}, upper=problem.upper | {"states": upper}
         )

@@ -110,7 +110,8 @@ class MeritSearch(ConstrainedMethod):
             rows = corrected_rows(iterate, control.step, control.corrected)
             return solve_elastic(iterate, convex, iterate.live.gradient, rows, penalties)
 
-        step = when(new | control.corrected, solve, control.step)
+        unsolved = ~(iterate.errors.worst <= iterate.tol)
+        step = when((new | control.corrected) & unsolved, solve, control.step)
         begun = control._replace(step=step, weights=self.weigh(iterate, control, step, penalties))
         stretch = jnp.max(jnp.abs(step.x) / iterate.scaling.unit) / _MAX_STRETCH
         begun = begun._replace(
