@@ -12,15 +12,13 @@ from jaxopt_lite.core.registry import register
 from jaxopt_lite.interface.settings import require_fraction
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.norms import any_of
-from jaxopt_lite.roots.fixed_point.monitor import Monitor, Pace, Point, Review, review
+from jaxopt_lite.roots.fixed_point.monitor import LARGE, Monitor, Pace, Point, Review, review
 from jaxopt_lite.roots.fixed_point.problem import FixedPoint
 from jaxopt_lite.tracing.control import any_lane, select
 from jaxopt_lite.tracing.manual_axes import varying
 
 # A step to a point where the function is not finite shrinks to this fraction.
 _RETREAT = 0.25
-# From so many variables on, the monitor and the acceleration can cost as much as the function.
-_LARGE = 2048
 
 
 class Move(NamedTuple):
@@ -75,7 +73,7 @@ class FixedPointMethod(Method):
     def step(self, problem: FixedPoint, state: State, tol: Array) -> State:
         """Evaluate the trial point. A large problem that contracts fast then just iterates."""
         trial = Point(state.trial, problem.image(state.trial))
-        if trial.x.size < _LARGE:
+        if trial.x.size < LARGE:
             return self._judged(problem, state, trial, jnp.asarray(False), tol)
         pace, merit = state.pace.after(state.monitor, trial, tol)
         state = state._replace(pace=pace)

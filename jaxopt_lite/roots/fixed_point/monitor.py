@@ -16,6 +16,12 @@ from jaxopt_lite.roots.fixed_point.termination import Claim, examine, sizes
 from jaxopt_lite.roots.termination import as_optimality
 from jaxopt_lite.tracing.control import when
 
+LARGE = 2048
+"""From so many variables on, the monitor and the acceleration can cost as much as the function."""
+
+# Smaller problems run in pools, where all lanes pay for the test of one. So they are tested only
+# every so many steps, which also keeps the problems that follow them in step.
+_PERIOD = 3
 # The iteration has settled if the merit has not fallen to this fraction within so many steps, and
 # so large a part of all so far. A linear rate that halved it in all passes that.
 _GAIN, _IDLE, _PART = 0.9, 4, 8
@@ -160,7 +166,8 @@ def review(
     waited &= (nfev >= _EARLY) | (eps**0.5 * largest <= spacing)
     settled = stationary | waited | (is_due & (largest <= spacing))
     # Once the fast modes have gone, it takes one more step to show the slope of what is left.
-    wanted = settled | (is_due & monitor.near & (estimate <= tol))
+    is_turn = (x.size >= LARGE) | ((nfev + 1) % _PERIOD == 0)
+    wanted = settled | (is_due & is_turn & monitor.near & (estimate <= tol))
     # At the trial itself, a kernel shares the function's values with the step.
     accuracy, rescaled = tol * slope, monitor.rescaled
     claim = Claim(trial.x, trial.residual, accuracy, w, flattest, settled, rescaled, extrapolated)
