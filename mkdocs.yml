@@ -34,6 +34,7 @@ nav:
       - least_squares.md
       - minimize.md
       - constraints.md
+      - control.md
       - nonsmooth.md
       - derivative_free.md
       - global.md

@@ -16,7 +16,7 @@ _TITLES = {
     "global_search": "Global minimization",
     "scalar": "One variable",
     "roots": "Equations",
-    "optimal_control": "Nonlinear constraints",
+    "optimal_control": "Optimal control",
     "convex": "Convex programs",
     "discrete": "Integer programs",
     "interface": "Results and batches",

@@ -104,10 +104,9 @@ class Shooting(InStages):
         u = variables["controls"]
         final_time = jnp.asarray(variables.get("time", self.final_time), u.dtype)
         state0, k = jnp.asarray(self.state0, u.dtype), jnp.arange(len(u) + 1, dtype=jnp.int32)
-        plant = jax.jit(lambda *args: self._plant(*args))
 
         def interval(x: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            joined = self.scheme.advance(plant, now[0], final_time, x.ravel(), now[1].ravel())
+            joined = self.scheme.advance(self._plant, now[0], final_time, x.ravel(), now[1].ravel())
             end = joined[1:].reshape(x.shape)
             return end, (joined[0], end)
 

@@ -195,7 +195,9 @@ def test_bounds_on_states_hold_and_an_unreachable_target_is_infeasible():
         lower, upper = np.full((12, 2), -np.inf), np.full((12, 2), np.inf)
         lower[:, 1], lower[5, 0], upper[5, 0] = -1.05, 0.5, 0.5
         return replace(
-            problem, lower=problem.lower | {"states": lower}, upper=problem.upper | {"states": upper}
+            problem,
+            lower=problem.lower | {"states": lower},
+            upper=problem.upper | {"states": upper},
         )
 
     results = jax.vmap(lambda reach: pose(reach).solve())(jnp.array([20.0, 0.5]))
