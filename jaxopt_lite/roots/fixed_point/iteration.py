@@ -107,7 +107,7 @@ class FixedPointMethod(Method):
         stationary = ~any_of(following != point.x)
 
         flags = (stationary, self.extrapolates(state.model))
-        monitor, found = review(problem, state.monitor, (last, point, trial), nfev, flags, tol)
+        monitor, found = review(problem, state.monitor, (last, point), nfev, flags, tol)
         bad_start = (nfev == 0) & ~finite
         optimality = jnp.where(bad_start, jnp.inf, found.optimality)
         best = select(found.is_best | (optimality <= tol), (point.x, optimality), state.best)

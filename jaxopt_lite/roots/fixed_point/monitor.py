@@ -137,17 +137,13 @@ class Review(NamedTuple):
 def review(
     problem: FixedPoint,
     monitor: Monitor,
-    points: tuple[Point, Point, Point],
+    ends: tuple[Point, Point],
     nfev: Array,
     flags: tuple[Array, Array],
     tol: Array,
 ) -> tuple[Monitor, Review]:
-    """Judge a step.
-
-    `points` are its two ends and the trial, which is the second end if it is finite. `flags` say
-    whether that end is stationary, and whether it is extrapolated.
-    """
-    problem, (last, point, trial), tol = lax.stop_gradient((problem, points, tol))
+    """Judge a step between two `ends`. `flags` say if the new one is stationary or extrapolated."""
+    problem, (last, point), tol = lax.stop_gradient((problem, ends, tol))
     (stationary, extrapolated), x, r = flags, point.x, point.residual
     eps, tiny = precision(x), jnp.finfo(x.dtype).tiny
     # The first residual is the unit, which keeps squares within range.
@@ -165,12 +161,10 @@ def review(
     waited = (idle >= _IDLE + nfev // _PART) & ~(extrapolated & (merit > 2 * monitor.record))
     waited &= (nfev >= _EARLY) | (eps**0.5 * largest <= spacing)
     settled = stationary | waited | (is_due & (largest <= spacing))
-    # Once the fast modes have gone, it takes one more step to show the slope of what is left.
     is_turn = (x.size >= LARGE) | ((nfev + 1) % _PERIOD == 0)
+    # Once the fast modes have gone, it takes one more step to show the slope of what is left.
     wanted = settled | (is_due & is_turn & monitor.near & (estimate <= tol))
-    # At the trial itself, a kernel shares the function's values with the step.
-    accuracy, rescaled = tol * slope, monitor.rescaled
-    claim = Claim(trial.x, trial.residual, accuracy, w, flattest, settled, rescaled, extrapolated)
+    claim = Claim(x, r, tol * slope, w, flattest, settled, monitor.rescaled, extrapolated)
     no = jnp.asarray(False)
 
     def examined() -> tuple[Array, Array, Array, Array, Array]:
