@@ -85,11 +85,18 @@ def begin(problem: QuadraticProblem) -> Path:
 
 
 def advance(
-    problem: QuadraticProblem, path: Path, rule: Rule, first: Array, solved: Array
+    problem: QuadraticProblem,
+    path: Path,
+    rule: Rule,
+    first: Array,
+    solved: Array,
+    refining: Array | bool,
 ) -> tuple[Path, Proposal]:
     """Step along the central path, or jump to its end by solving for the active rows.
 
     Both take one factorization, so lanes of a batch that do either share the code.
+    While `refining`, a wrong row is corrected even if the error that it causes is within `tol`:
+    such an error is what the refinement is there to remove.
     """
     form, barrier, at, polishing = problem.form, problem.barrier, path.iterate, path.polishing
     eps = jnp.finfo(problem.dtype).eps
@@ -136,7 +143,7 @@ def advance(
     tried = same & (polishing | path.tried)
     idle = path.idle + (~polishing & is_idle(sound, length, newton.mean))
     # One retry, then back to the path, which keeps gaining digits while polishing fails.
-    retry = polishing & solved & ~same & ~path.retrying
+    retry = polishing & (solved | refining) & ~same & ~path.retrying
     idle += polishing & solved & ~retry
     stuck = idle >= PATIENCE
     # Where the active rows leave a ray open, polishing runs along it, and only along it.
@@ -147,5 +154,6 @@ def advance(
     close = (1 - length) * newton.mean < _SETTLED * moved.tau**2
     polish = jnp.where(polishing, retry, solved | stuck | (close & same & ~tried))
     doubtful = moved.is_diverging(), moved.is_remote()
-    proposal = Proposal(point, certificate, polishing, stuck & polishing, *doubtful)
+    polished = polishing & ~(retry & refining)
+    proposal = Proposal(point, certificate, polished, stuck & polishing, *doubtful)
     return Path(moved, active, tried, polish, retry, idle), proposal

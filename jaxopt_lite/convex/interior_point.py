@@ -89,6 +89,7 @@ class InteriorPoint(ConvexMethod):
         if isinstance(problem, SemidefiniteProblem):
             best = Point(progress.x, state.z)
             return semidefinite_path.advance(problem, state.own, self.choose_step, best, solved)
+        refining = False if state.frame is None else state.frame.rounds > 0
         return central_path.advance(
-            problem, state.own, self.choose_step, progress.nfev == 0, solved
+            problem, state.own, self.choose_step, progress.nfev == 0, solved, refining
         )
