@@ -20,8 +20,8 @@ LAYERS = (
     (64, 128, 0, "float32"),
     (24, 48, 0, "float64"),
 )
-# In float32 qpax's default tolerance is out of reach for some lane, so all take every iteration.
-LOOSE = 1e-3
+# In float32 some lane never meets qpax's tolerance, so the batch takes all its 30 iterations.
+FEW_ITERATIONS = 10
 
 
 def model(n, m, p, dtype):
@@ -76,22 +76,29 @@ def first_call(solve):
         return time.perf_counter() - start
 
 
-def qp_layers():
+def training_steps():
+    rows = []
     for n, m, p, dtype in LAYERS:
         data, solvers = model(n, m, p, dtype), {"ours": ours, "qpax": qpax.solve_qp_primal}
         if dtype == "float32":
-            solvers["qpax at 1e-3"] = partial(qpax.solve_qp_primal, solver_tol=LOOSE)
+            solvers["qpax tuned"] = partial(qpax.solve_qp_primal, max_iter=FEW_ITERATIONS)
         with jax.enable_x64(dtype == "float64"):
             times = race({key: compiled(training_step(f), *data) for key, f in solvers.items()})
         seconds, ((_, x), gradient), _ = times.pop("ours")
         work = f"Training a QP layer, {n} variables, {dtype}"
-        error = np.abs(x - times["qpax"].answer[0][1]).max(axis=1)
-        require(np.mean(error < 1e-2) >= 0.95, work)
         if dtype == "float32":
             check_gradient(gradient, *data)
         for peer, timed in times.items():
+            error = np.abs(x - timed.answer[0][1]).max(axis=1)
+            require(np.mean(error < 1e-2) >= 0.95, f"{work}, {peer}")
             goal, rate = (1, BATCH / seconds) if peer == "qpax" else (None, None)
-            yield Row(work, timed.seconds / seconds, f"× {peer}", goal, rate=rate)
+            rows.append(Row(work, timed.seconds / seconds, f"× {peer}", goal, rate=rate))
+    return rows
+
+
+def qp_layers():
+    # On two cores, qpax's concurrent batched LAPACK calls can deadlock jaxlib's thread pool.
+    yield from in_process(training_steps, cores=1)
     solvers = ours, qpax.solve_qp_primal
     runs = [[in_process(first_call, solve) for solve in solvers] for _ in range(PROCESSES)]
     first, peer = np.min(runs, axis=0)

@@ -55,7 +55,9 @@ def _factorize(form: RowForm, active: Array) -> tuple[kkt.Solver, Array]:
     regular = (active.sum() <= n) & (ROUNDING * jnp.finfo(dtype).eps * condition < 1)
 
     def solver(rhs: Point) -> Point:
-        x, z = jnp.split(substitute(jnp.concatenate([rhs.x, rhs.z[kept]])), [n])
+        # This waits for the probes: jaxlib can deadlock on two batched LAPACK calls at once.
+        stacked = jnp.where(regular, jnp.concatenate([rhs.x, rhs.z[kept]]), 0)
+        x, z = jnp.split(substitute(stacked), [n])
         return Point(x, rhs.z.at[kept].set(z))
 
     return solver, regular
