@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_lite.convex.optimality import row_terms
 from jaxopt_lite.convex.qp import SMALL, Point, RowForm
 from jaxopt_lite.convex.scaling import largest_limit, power_of_two, solution_units
 from jaxopt_lite.core.tolerances import SUM_ROUNDINGS, precision
@@ -49,7 +50,9 @@ class Frame(NamedTuple):
         """Return the coordinates in which what is left to do at `centre` is of size 1."""
         q = form.curvature(centre.x) + form.q + form.combine(jnp.where(form.equal, centre.z, 0))
         b = jnp.where(form.finite, form.b - form.rows(centre.x), 0)
-        shifted = lax.stop_gradient(replace(form, q=q, b=b))
+        # A residual that is only rounding says nothing of how far the solution is.
+        noise = precision(b) * (jnp.abs(form.b) + row_terms(form, centre.x))
+        shifted = lax.stop_gradient(replace(form, q=q, b=jnp.where(jnp.abs(b) > noise, b, 0)))
         length, force = map(power_of_two, solution_units(shifted, shifted.b))
         b = jnp.minimum(b / length, largest_limit(b.dtype))
         return Frame(centre, length, force, q / force, b, self.rounds + 1, fallback)

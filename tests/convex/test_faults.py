@@ -198,3 +198,20 @@ def test_programs_too_degenerate_to_eliminate_every_row_are_solved_in_any_units(
     assert_array_equal(results.status, statuses)
     tolerance = 1e3 * np.finfo(dtype).eps
     assert_allclose((results.fun / factors)[::2], optima[::2], rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.rounding
+def test_a_solution_just_off_a_degenerate_vertex_is_found():
+    rng, n, count = np.random.default_rng(0), 8, 2000
+    root, x = rng.normal(size=(n, n)), np.zeros((count, n))
+    P, x[:, 1] = root @ root.T / n + np.eye(n), 10 ** rng.uniform(-5, -3, count)
+    x[:, 0] = 1 - x[:, 1]
+    q = -x @ P - 8 + (x == 0) * rng.uniform(1, 10, (count, n))
+
+    def on_simplex(q):
+        return jl.quadprog(np.float32(P), q, A_eq=[[1] * n], b_eq=[1], lower=0, upper=1)
+
+    result = jax.jit(jax.vmap(on_simplex))(np.float32(q))
+    assert_array_equal(result.status, Status.CONVERGED)
+    assert_allclose(result.x, x, atol=3e-4)
