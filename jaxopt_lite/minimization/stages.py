@@ -21,8 +21,8 @@ from jaxopt_lite.minimization.lagrangian import Expansion, expand
 class Stages:
     """The same objective and rows as the request's, as the functions of `linalg.stagewise`.
 
-    Each is a pytree of `Program`s, and a function from a stage's index and its local vector to a cost and a vector of rows.
-    Those of an interval are the next state.
+    Each maps a stage's index and its local vector to a cost and a vector of rows. Those of an
+    interval are the next state. Each is a `Program`, or a pytree that holds one.
     """
 
     functions: Blocks
