@@ -19,17 +19,19 @@ def rows_of(part):
     return list(part())
 
 
+def updated(label, rows):
+    """Return the kept rows of a run, with these in their places or at the end."""
+    path = RESULTS / f"{label}.jsonl"
+    kept = _read(path) if path.exists() else []
+    return list({(row.work, row.unit): row for row in [*kept, *rows]}.values())
+
+
 def save(label, rows):
     """Keep a run's rows, and rewrite the manual from all that are kept."""
     RESULTS.mkdir(exist_ok=True)
     lines = (json.dumps(_rounded(row), ensure_ascii=False) + "\n" for row in rows)
     (RESULTS / f"{label}.jsonl").write_text("".join(lines), "utf-8")
-    runs = {
-        path.stem.replace("-", " "): [
-            Row(*json.loads(line)) for line in path.read_bytes().splitlines()
-        ]
-        for path in sorted(RESULTS.glob("*.jsonl"))
-    }
+    runs = {path.stem.replace("-", " "): _read(path) for path in sorted(RESULTS.glob("*.jsonl"))}
     page = DOCS / "benchmarks.md"
     before, _, after = page.read_text("utf-8").split(MARK)
     page.write_text(f"{before}{MARK}\n\n{table(runs)}\n\n{MARK}{after}", "utf-8")
@@ -70,6 +72,10 @@ def plot(runs):
     axes.axvline(1, color="black", linewidth=1)
     axes.legend()
     return figure
+
+
+def _read(path):
+    return [Row(*json.loads(line)) for line in path.read_bytes().splitlines()]
 
 
 def _lines(runs):

@@ -165,7 +165,7 @@ class Shooting(InStages):
 
         k, local = np.zeros((), np.int32), np.zeros(m + math.prod(control), dtype)
         known = None if m > n else self.final_time.astype(dtype)
-        time = self.scheme.time(k, np.ones((), dtype))
+        time = k if isinstance(self.scheme, Discrete) else np.zeros((), dtype)
         dynamics = trace("dynamics", plant, time, local[:n], local[m:])
         programs = Blocks(
             Interval(dynamics, state0, known, self.scheme),
