@@ -50,8 +50,11 @@ class Frame(NamedTuple):
         """Return the coordinates in which what is left to do at `centre` is of size 1."""
         q = form.curvature(centre.x) + form.q + form.combine(jnp.where(form.equal, centre.z, 0))
         b = jnp.where(form.finite, form.b - form.rows(centre.x), 0)
-        # A residual that is only rounding says nothing of how far the solution is.
-        noise = precision(b) * (jnp.abs(form.b) + row_terms(form, centre.x))
+        # A residual that is only rounding says nothing of how far the solution is, and would
+        # magnify the program past its curvature. Later rounds need that to part close rows.
+        noise = jnp.where(self.rounds == 0, precision(b), 0) * (
+            jnp.abs(form.b) + row_terms(form, centre.x)
+        )
         shifted = lax.stop_gradient(replace(form, q=q, b=jnp.where(jnp.abs(b) > noise, b, 0)))
         length, force = map(power_of_two, solution_units(shifted, shifted.b))
         b = jnp.minimum(b / length, largest_limit(b.dtype))
