@@ -24,8 +24,12 @@ class _Refinement(NamedTuple):
     target: Array
 
 
-def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, passes: int) -> Any:
+def refine(
+    times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, passes: int
+) -> tuple[Any, Array]:
     """Solve `times(x) = rhs` by at most so many calls of an approximate `solve`.
+
+    Returns `x`, and an estimate of its relative error.
 
     If that regularises a saddle-point matrix, its first pass leaves a residual in the regularised
     rows alone. There the matrix is definite, and conjugate gradients apply. Rounding can mislead
@@ -59,7 +63,8 @@ def refine(times: Callable[[Any], Any], solve: Callable[[Any], Any], rhs: Any, p
 
     zeros, zero = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), dtype)
     start = _Refinement(jnp.zeros((), jnp.int32), zeros, rhs, zeros, zero, zeros, zero + 1, zero)
-    return while_loop(is_running, improve, start).best
+    last = while_loop(is_running, improve, start)
+    return last.best, jnp.sqrt(safe_divide(jnp.finfo(dtype).eps * last.error, last.target))
 
 
 def _total(tree: Any) -> Any:

@@ -5,26 +5,25 @@ leaves the cost-to-go `s'P s / 2` of `s = (x, p)`. The inertia is right exactly 
 positive (Rao, Wright and Rawlings, J. Optim. Theory Appl. 99, 1998). Time and memory are linear in
 the number of stages.
 
-Path and terminal rows enter `P` with their stiffness `1 / D`. That is limited, lest it drown the
-rest of `P`, and iterative refinement makes up the difference.
+Path and terminal rows enter `P` with their stiffness `1 / D`, and so do the bounds of states. That is
+limited, lest it drown the rest of `P`, and iterative refinement makes up the difference.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_lite.linalg.cholesky import inverse_factor, product, restricted
+from jaxopt_lite.linalg.compliance import stiffness_limits
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.refinement import refine
 from jaxopt_lite.linalg.saddle_point import LEAST_CURVATURE, MAX_ATTEMPTS, next_shift
 from jaxopt_lite.linalg.stagewise import Hessian, Jacobian
-from jaxopt_lite.tracing.control import scan, while_loop
+from jaxopt_lite.tracing.control import scan, when, while_loop
 from jaxopt_lite.tracing.manual_axes import varying
 
-# A row's stiffness is at most `eps**-_STIFFEST` times the curvature, so `P` keeps the other digits.
-_STIFFEST = 0.6
 _PASSES = 6
 
 
@@ -88,12 +87,14 @@ class Riccati(NamedTuple):
 
     Attributes:
         stiffness: That with which each path and terminal row was eliminated.
+        taken: The fraction of each variable's diagonal that the factors have.
         inverse: The inverse factor of the parameters' pivot.
         shift: The multiple of the metric that `H` needed. `system` includes it.
     """
 
     system: System
     stiffness: Array
+    taken: Array
     gains: Gains
     inverse: Array
     shift: Array
@@ -102,13 +103,13 @@ class Riccati(NamedTuple):
         """Solve `H x + J'y = top`, `J x - D y = bottom`, differentiably in these two."""
 
         def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self.refined(*rhs, _PASSES)
+            return self.refined(*rhs, _PASSES)[0]
 
         rhs = varying((top, bottom))
         return lax.custom_linear_solve(self.system.times, rhs, solve, symmetric=True)
 
-    def refined(self, top: Array, bottom: Array, passes: int) -> tuple[Array, Array]:
-        """Solve by at most so many substitutions."""
+    def refined(self, top: Array, bottom: Array, passes: int) -> tuple[Any, Array]:
+        """Solve by at most so many substitutions. Also return the relative error."""
         system = self.system
         rhs = jnp.where(system.free, top, 0), jnp.where(jnp.isfinite(system.softness), bottom, 0)
         return refine(system.times, lambda v: self.substitute(*v), rhs, passes)
@@ -119,10 +120,14 @@ class Riccati(NamedTuple):
 
     def substitute(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """Solve with the factors: the cost-to-go's slope backward, and then the states forward."""
-        _, jacobian, _, softness, free = self.system
+        _, jacobian, diagonal, softness, free = self.system
         sizes, dynamics = jacobian.sizes, jacobian.blocks.interval
         n, m = sizes.states, sizes.carried
-        top, defects = jnp.where(free, top, 0), sizes.split_rows(bottom).interval
+        # A bound with the stiffness `d` is the row `x - y / d = top / d`, whose `y` is not kept.
+        direct = jnp.where(
+            free & (self.taken < 1), (1 - self.taken) * safe_divide(top, diagonal), 0
+        )
+        top, defects = self.taken * top, sizes.split_rows(bottom).interval
         has_rows = sizes.terminal or sizes.path
         if has_rows:
             top += jacobian.transposed_times(self.stiffness * bottom)
@@ -156,7 +161,7 @@ class Riccati(NamedTuple):
         step, y = sizes.join(u, x, p), jnp.pad(y.ravel(), (0, bottom.size - y.size))
         if has_rows:
             y += self.stiffness * (jacobian.times(step) - bottom)
-        return jnp.where(free, step, 0), jnp.where(jnp.isfinite(softness), y, 0)
+        return self.taken * step + direct, jnp.where(jnp.isfinite(softness), y, 0)
 
 
 def curvatures(hessian: Hessian, metric: Array) -> Array:
@@ -176,28 +181,36 @@ def compliances(jacobian: Jacobian, curvature: Array, otherwise: Array | float =
     return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, otherwise)
 
 
-def factorize(system: System, metric: Array, least: Array, last: Array, rigid: bool) -> Riccati:
+def factorize(
+    system: System, metric: Array, floor: Array, least: Array, last: Array, rigid: bool
+) -> Riccati:
     """Factor the system, adding to `H` as small a multiple of `diag(metric)` as will do.
 
     Args:
         system: The matrix.
         metric: A typical curvature for each variable.
+        floor: A small one that is in the variable's own units, or 0.
         least: The first multiple to try.
         last: The last positive one that an earlier matrix needed, or 0.
         rigid: Whether the dynamics are known to have no softness, which saves most of the work.
     """
     sizes, eps = system.jacobian.sizes, jnp.finfo(metric.dtype).eps
-    curvature = curvatures(system.hessian, metric * (1 + least))
-    compliance = compliances(system.jacobian, curvature)
+    typical = curvatures(system.hessian, metric * (1 + least))
+    compliance = compliances(system.jacobian, typical)
+    given = jnp.where(system.free, system.diagonal, jnp.inf)
+    u, x, p = sizes.split(given)
+    on_states, on_rows = _limits(system, given, floor + least * metric, metric, compliance)
+    # What nothing moves takes any stiffness.
+    on_states = jnp.where(on_states > 0, on_states, sizes.split(typical)[1])
+    on_rows = jnp.where(on_rows > 0, on_rows, 1 / compliance)
+
+    # Refinement removes the limits. It stops at a far smaller softness, which dependent rows need.
     eliminated = jnp.arange(compliance.size) >= sizes.stages * sizes.states
-    floor = jnp.where(eliminated, compliance, 0)
-    # Dependent rows would make the system singular.
-    system = system._replace(softness=jnp.maximum(system.softness, eps * floor))
-    softness = jnp.maximum(system.softness, eps**_STIFFEST * floor)
-    # A state at its bound is one more stiff row.
-    u, x, p = sizes.split(jnp.where(system.free, system.diagonal, jnp.inf))
-    x = jnp.minimum(x, sizes.split(curvature)[1] * eps**-_STIFFEST)
-    diagonal = sizes.join(u, x, p)
+    least_softness = jnp.where(eliminated, 1 / on_rows, 0)
+    softness = jnp.maximum(system.softness, least_softness)
+    system = system._replace(softness=jnp.maximum(system.softness, eps**0.6 * least_softness))
+    diagonal = sizes.join(u, jnp.minimum(x, on_states), p)
+    taken = jnp.where(system.free, jnp.where(diagonal < given, safe_divide(diagonal, given), 1), 0)
 
     def attempt(shift: Array) -> tuple[Gains, Array, Array]:
         limited = system._replace(diagonal=diagonal + shift * metric, softness=softness)
@@ -215,9 +228,32 @@ def factorize(system: System, metric: Array, least: Array, last: Array, rigid: b
         lambda carry: ~carry[-1] & (carry[0] < MAX_ATTEMPTS), again, first
     )
     shifted = system._replace(diagonal=system.diagonal + shift * metric)
-    return Riccati(
-        shifted, jnp.where(eliminated, safe_divide(1, softness), 0), gains, inverse, shift
-    )
+    stiffness = jnp.where(eliminated, safe_divide(1, softness), 0)
+    return Riccati(shifted, stiffness, taken, gains, inverse, shift)
+
+
+def _limits(
+    system: System, diagonal: Array, floor: Array, metric: Array, compliance: Array
+) -> tuple[Array, Array]:
+    """Return the `stiffness_limits` of the states and of the rows."""
+    jacobian, sizes = system.jacobian, system.jacobian.sizes
+    own = jnp.abs(system.hessian.diagonal())
+    # A control or a parameter also meets the curvature of the states that it moves.
+    states = sizes.split(own)[1].ravel()
+    moved = jacobian.squared().transposed_times(jnp.pad(states, (0, compliance.size - states.size)))
+    total = own + moved + diagonal + floor
+    R, _, on_parameters = sizes.split(jnp.where(total > 0, total, LEAST_CURVATURE * metric))
+    curvature = sizes.join(R, sizes.split(own + floor)[1], on_parameters)
+    bounds, stiffness = sizes.split(diagonal)[1], safe_divide(1, system.softness, jnp.inf)
+    slip = sizes.split_rows(jnp.minimum(system.softness, compliance)).interval
+
+    def limits() -> tuple[Array, Array]:
+        return stiffness_limits(jacobian, curvature, bounds, stiffness, slip)
+
+    if sizes.terminal or sizes.path:
+        return limits()
+    nothing = jnp.zeros_like(bounds), jnp.zeros_like(stiffness)
+    return when(jnp.any(bounds > sizes.split(own)[1]), limits, nothing)
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -149,6 +150,8 @@ def _check_functions(args: tuple[Any, ...], **functions: Any) -> None:
         except TypeError as error:
             error.add_note(f"It is called as `{name}({', '.join('txu'[: len(args)])})`.")
             raise
+        if name in ("path", "terminal") and any(a.dtype == bool for a in jax.tree.leaves(output)):
+            raise TypeError(f"`{name}` must return numbers: for `a <= b` or `a == b`, `a - b`.")
         if name.endswith("cost") and (size := Layout.of(output).size) != 1:
             raise ValueError(f"`{name}` must return one number, not {size}: sum them.")
 

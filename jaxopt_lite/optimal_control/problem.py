@@ -1,6 +1,6 @@
 """What `control` returns, and its warm start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_lite.core.registry import resolve
+from jaxopt_lite.interface.inputs import as_array
 from jaxopt_lite.interface.settings import require_count
 from jaxopt_lite.interface.status import has_solution
 from jaxopt_lite.minimization.constrained.sqp import SQP
@@ -48,13 +49,30 @@ class ControlProblem:
                 control. The solve starts from its variables and multipliers, and `method` is then
                 `"sqp"` by default. A result without a solution gives way to the first guess.
             shift: The intervals that have passed since. The last interval is repeated.
-            **options: Further arguments of `minimize`, or a better `x0`.
+            **options: Further arguments of `minimize`, or a better `x0` for some or all
+                of the variables.
         """
         names = ("fun", "x0", "lower", "upper", "eq", "leq")
         options = {name: getattr(self, name) for name in names} | options
+        if options["fun"] == self.fun:  # other functions may have other variables
+            options["x0"] = _completed(options["x0"], self.x0)
         if warm_start is not None:
             options |= _warm_options(warm_start, shift, options)
         return minimize(**options)
+
+
+def _completed(given: Any, guess: Variables) -> Variables:
+    """Return the user's `x0`, with the first guess for the variables that it leaves out."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"`x0` must be a dict with some of the keys {list(guess)}.")
+    if "states" in given and "states" in guess:
+        shape, wanted = jnp.shape(as_array("x0", given["states"])), guess["states"].shape
+        if shape != wanted and len(given.get("controls", guess["controls"])) == wanted[0]:
+            raise ValueError(
+                f"`x0['states']` has shape {shape}, not {wanted}: give the state at the end of "
+                "each interval, without the first."
+            )
+    return {**guess, **given}
 
 
 def _warm_options(last: Any, shift: int, options: dict[str, Any]) -> dict[str, Any]:

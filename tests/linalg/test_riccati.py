@@ -27,7 +27,7 @@ def random_system(rng, curvature, rigid):
 def test_the_solution_and_the_shift_are_those_of_the_dense_system(rigid):
     @jax.jit
     def solve(system, rhs):
-        factors = riccati.factorize(system, jnp.ones(VARIABLES), *jnp.zeros(2), rigid)
+        factors = riccati.factorize(system, jnp.ones(VARIABLES), 0.0, *jnp.zeros(2), rigid)
         H, J = (jax.vmap(a.times, out_axes=1)(jnp.eye(VARIABLES)) for a in system[:2])
         return jnp.concatenate(factors.solve(rhs[:VARIABLES], rhs[VARIABLES:])), factors.shift, H, J
 

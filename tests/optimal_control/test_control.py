@@ -122,6 +122,7 @@ def test_contradictory_rows_are_refused_or_give_nan():
     [
         ({"dynamics": lambda x, u: x}, r"dynamics\(t, x, u\)"),
         ({"dynamics": lambda t, x, u: np.sin(x)}, "`dynamics` hands"),
+        ({"path": lambda t, x, u: x <= 1}, "`path` must return numbers"),
         ({"terminal_cost": lambda t, x: x}, "`terminal_cost` must return one number"),
     ],
 )

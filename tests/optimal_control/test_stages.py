@@ -123,6 +123,44 @@ def test_a_warm_start_takes_few_iterations_all_the_way_to_rest():
     assert np.divide(*np.sum(iterations, axis=0)) < 0.6
 
 
+@slow
+def test_derivatives_under_terminal_rows_do_not_depend_on_the_units():
+    def first_force(distance, mass, time):
+        return jl.control(
+            lambda t, x, u: jnp.stack([x[1], u[0] / mass]),
+            jnp.zeros(2, distance.dtype),
+            jnp.zeros((20, 2), distance.dtype),  # the second control is unused
+            time,
+            running_cost=lambda t, x, u: u[0] ** 2,
+            terminal=lambda t, x: [x[0] - distance, x[1]],
+        ).solve().x["controls"][0].sum()  # fmt: skip
+
+    cases = [(0, 1, 100), (0, 500, 3000), (0, 1, 0.01), (1e-6, 1e-3, 1e-3), (100, 1500, 20)]
+    distance, mass, time = np.float32(cases).T
+    slopes = jax.jit(jax.vmap(jax.grad(first_force)))(distance, mass, time)
+    assert_allclose(slopes, 6 * mass / time**2 * 20 / 21, rtol=1e-3)
+
+
+@slow
+def test_the_least_time_has_its_derivative_though_every_control_is_at_a_bound():
+    def least_time(distance, force, guess):
+        return jl.control(
+            lambda t, x, u: jnp.stack([x[1], u]),
+            jnp.zeros(2, distance.dtype),
+            jnp.zeros(20, distance.dtype),
+            guess,
+            terminal=lambda t, x: [x[0] - distance, x[1]],
+            lower=-force,
+            upper=force,
+            free_time=True,
+        ).solve(maxiter=60).x["time"]  # fmt: skip
+
+    distance, force = np.float32([(1, 1), (1e3, 1), (1e4, 10), (1e-3, 100)]).T
+    exact = 2 * np.sqrt(distance / force)
+    found = jax.jit(jax.vmap(jax.value_and_grad(least_time)))(distance, force, 3 * exact)
+    assert_allclose(found, [exact, exact / 2 / distance], rtol=2e-3)
+
+
 def everything(theta, **options):
     """A problem with every kind of row, each of which is active somewhere."""
     return jl.control(
@@ -203,6 +241,7 @@ def test_bounds_on_states_hold_and_an_unreachable_target_is_infeasible():
     results = jax.vmap(lambda reach: pose(reach).solve())(jnp.array([20.0, 0.5]))
     assert results.status.tolist() == [jl.Status.CONVERGED, jl.Status.INFEASIBLE]
     assert results.multipliers.lower["states"][0, :, 1].any()
+    assert results.nit[0] < 25
     assert kkt_error(pose(20.0), results[0]) < 1e-6
 
 
@@ -229,5 +268,8 @@ def test_a_warm_start_is_shifted_and_a_failed_one_is_dropped(monkeypatch):
     assert failed["x0"]["controls"].tolist() == [0, 0, 0]
     with pytest.raises(ValueError, match="same horizon"):
         regulator(jnp.ones(2)).solve(warm_start=last)
+    assert problem.solve(x0={"states": rows})["x0"]["controls"].tolist() == [0, 0, 0]
+    with pytest.raises(ValueError, match="without the first"):
+        problem.solve(x0={"states": np.ones((4, 2))})
     with pytest.raises(TypeError, match="whole result"):
         problem.solve(warm_start=x)

@@ -192,7 +192,7 @@ def newton_step(
     _, *stiffness = _parts(iterate, duals / slacks)
     softness, free = _parts(iterate, slacks / divisors)[0], iterate.box.lower < iterate.box.upper
     system = newton_system(
-        iterate, stiffness[0] + stiffness[1], softness, free, scales.metric, least, last, True
+        iterate, stiffness[0] + stiffness[1], softness, free, scales.metric, least, last, rigid=True
     )
     y, slope = _stationarity(iterate, pairs, mu)
     _, lower, upper = _parts(iterate, shortfall / slacks)

@@ -23,6 +23,8 @@ _MAX_STRETCH = 10.0  # no step moves a variable by more than this many of its un
 _BACKTRACK = 0.3
 _FIRST_DAMPING, _DAMPING_GROWTH = 1e-3, 4.0
 _MAX_FAILURES = 25
+# A variable is taken to resist at least so much as to change its forces by this fraction in a unit.
+_LEAST_STIFFNESS = 1e-3
 
 # A variable with room for less than this fraction of its step is held, in up to so many passes.
 _BLOCKED, _MAX_PASSES = 1e-3, 4
@@ -205,6 +207,7 @@ def newton_system(
     metric: Array,
     least: Array,
     last: Array,
+    *,
     rigid: bool = False,
 ) -> SaddlePoint | riccati.Riccati:
     """Factor `[H + diagonal, J'; J, -softness]` in the free variables. The others stay put.
@@ -214,7 +217,10 @@ def newton_system(
     if iterate.problem.stages is not None:
         point = iterate.point
         system = riccati.System(point.hessian, point.jacobian, diagonal, softness, free)
-        return riccati.factorize(system, metric, least, last, rigid)
+        forces = point.objective_factor * jnp.abs(point.gradient)
+        forces += abs(point.jacobian).transposed_times(jnp.abs(point.y))
+        floor = _LEAST_STIFFNESS * forces / iterate.scaling.unit
+        return riccati.factorize(system, metric, floor, least, last, rigid)
     hessian = restricted(iterate.point.hessian, free) + jnp.diag(jnp.where(free, diagonal, metric))
     jacobian = jnp.where(free[None, :], iterate.point.jacobian, 0)
     return factorize(hessian, jacobian, softness, metric, least, last)

@@ -62,7 +62,7 @@ class Staged(Constrained):
         return sizes.join(u, jnp.maximum(x, terms), p)
 
     def typical(self, terms: Array) -> Array:
-        """Return that over a few stages, so that the iteration is alike for any number of them."""
+        """Return the objective's typical change over a few stages, whatever their number."""
         u, x, p = self.stages.sizes.split(terms)
         return jnp.concatenate([u.sum(0), x.sum(0), p]).max() * min(1, _FEW_STAGES / len(u))
 
@@ -94,16 +94,21 @@ class Staged(Constrained):
         found = evaluate(problem, x, zero + 1, lambda _: jnp.where(active.rows, y, 0))[0]
         iterate = Iterate(problem, found, Scales.blank(found))
         iterate.rescale(reweigh=jnp.asarray(True))
-        # A direction without curvature gets a shift that leaves the others their digits.
-        small = zero + jnp.finfo(x.dtype).eps ** 0.6
+        # A variable that enters nothing stays. Any other direction without curvature gets a shift
+        # that leaves the rest their digits.
+        products, eps = iterate.products, jnp.finfo(x.dtype).eps
+        used = products.abs_hvp(1 + 0 * x) + products.abs_vjp(active.rows.astype(x.dtype)) > 0
         softness, metric = jnp.where(active.rows, zero, jnp.inf), iterate.scaling.metric
-        system: Any = newton_system(iterate, 0 * x, softness, ~held, metric, zero, small, True)
-        # Refinement then takes the shift out again.
-        system = system._replace(system=system.system._replace(diagonal=0 * x))
+        factors: Any = newton_system(
+            iterate, 0 * x, softness, used & ~held, metric, zero, zero + eps**0.6, rigid=True
+        )
+        unshifted = factors._replace(system=factors.system._replace(diagonal=0 * x))
 
         def solve(_: object, b: Array) -> Array:
-            step = jnp.concatenate(system.refined(b[:size], b[size:], _PASSES))
-            return jnp.where(jnp.concatenate([held, ~active.rows]), b, step)
+            step, error = unshifted.refined(b[:size], b[size:], _PASSES)
+            step = jnp.where(jnp.concatenate([held, ~active.rows]), b, jnp.concatenate(step))
+            # A singular system may have no solution to converge to, and keeps its shifted one.
+            return jnp.where((error <= eps**0.3) | (factors.shift > 0), step, jnp.nan)
 
         def times(v: Array) -> Array:
             return jax.jvp(lambda z: self.conditions(z, solution), (point,), (v,))[1]
