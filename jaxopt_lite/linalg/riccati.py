@@ -5,8 +5,8 @@ leaves the cost-to-go `s'P s / 2` of `s = (x, p)`. The inertia is right exactly 
 positive (Rao, Wright and Rawlings, J. Optim. Theory Appl. 99, 1998). Time and memory are linear in
 the number of stages.
 
-Path and terminal rows enter `P` with their stiffness `1 / D`, and so do the bounds of states. That is
-limited, lest it drown the rest of `P`, and iterative refinement makes up the difference.
+Path and terminal rows enter `P` with their stiffness `1 / D`, and so do the bounds of states. That
+is limited, lest it drown the rest of `P`, and iterative refinement makes up the difference.
 """
 
 from typing import Any, NamedTuple
