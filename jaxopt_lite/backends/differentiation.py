@@ -71,7 +71,9 @@ def _transpose(cotangents: Any, *operands: Any, lane: Lane, axes: Axes, **params
         for variable, mapped in zip(lane.inputs, axes, strict=True)
     ]
     shared = sum(size for size, is_own in compress(sizes, linear) if not is_own)
-    if shared > max(_FEW, sum(size for size, is_own in sizes if is_own)):
+    # JAX cannot transpose a `vmap` that sums along an explicit mesh axis into a shared operand.
+    is_explicit = any(any(jax.typeof(cotangent).sharding.spec) for cotangent in cotangents)
+    if not is_explicit and shared > max(_FEW, sum(size for size, is_own in sizes if is_own)):
         avals = [x.aval if flag else None for x, flag in zip(operands, linear, strict=True)]
         results = pull_back(
             lambda *x: Batch(shape, axes, list(x)).map(lane), avals, *values, *cotangents

@@ -9,10 +9,16 @@ from jax.typing import ArrayLike
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
 from jaxopt_lite.linalg.norms import norm, safe_divide, stable_norm
+from jaxopt_lite.linalg.probing import row_norms
 from jaxopt_lite.tracing.control import any_lane, fori_loop, while_loop
 
 # A cycle that leaves more than this fraction of the residual would be repeated by the next.
 _STAGNANT = 0.999
+# A solve blind to small entries may leave them far too large, and so take several to mend.
+_SOLVES = 4
+
+SLACK = 4
+"""How far residuals relative to their own entries may exceed `rtol`: some are small by chance."""
 
 
 class _Arnoldi(NamedTuple):
@@ -32,19 +38,21 @@ class _Restart(NamedTuple):
     cycles: Array
 
 
+class _Rescaled(NamedTuple):
+    x: Array
+    residual: Array
+    scales: Array
+    error: Array
+    running: Array
+    solves: Array
+
+
 def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int) -> Array:
     """Solve `operator(x) = rhs` from zero, until the residual has shrunk by `rtol`.
 
     It keeps `restart + 1` vectors. The last iterate is returned whether or not it met the
     tolerance.
     """
-    return gmres_with_residual(operator, rhs, rtol, restart, cycles)[0]
-
-
-def gmres_with_residual(
-    operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int
-) -> tuple[Array, Array]:
-    """Return what `gmres` does, and the norm of its residual over that of `rhs`."""
     size = stable_norm(rhs)
     rhs = safe_divide(rhs, size)
 
@@ -63,7 +71,36 @@ def gmres_with_residual(
     length, zero = jnp.sign(size), jnp.zeros((), jnp.int32)
     first = _Restart(jnp.zeros_like(rhs), rhs, length, 2 * length, zero)
     last = while_loop(is_running, cycle, first)
-    return size * last.x, last.length
+    return size * last.x
+
+
+def rescaled_gmres(
+    operator: Operator, rhs: Array, rtol: ArrayLike, restart: int, cycles: int
+) -> tuple[Array, Array]:
+    """Solve `A x = b` so that no residual hides in small units. Also return the relative residual.
+
+    While the residual is large beside `s = |b| + |A| |x|`, GMRES corrects `x` with the matrix
+    `diag(s)^-1 A diag(s)`, which has the same eigenvalues.
+    """
+    size, root_n = stable_norm(rhs), rhs.size**0.5
+    b, floats = safe_divide(rhs, size), jnp.finfo(rhs.dtype)
+
+    def correct(state: _Rescaled) -> _Rescaled:
+        s = state.scales
+        r = jnp.where(state.running, state.residual / s, 0)
+        goal = rtol * safe_divide(stable_norm(b / s), stable_norm(r))
+        x = state.x + s * gmres(lambda v: operator(s * v) / s, r, goal, restart, cycles)
+        residual = b - operator(x)
+        error = jnp.maximum(norm(residual), norm(residual / s) / root_n)
+        s = jnp.abs(b) + row_norms(operator, x)
+        s = jnp.maximum(s, jnp.min(s, where=s > floats.tiny / floats.eps, initial=1))
+        running = norm(residual / s) > SLACK * rtol * root_n
+        return _Rescaled(x, residual, s, error, running, state.solves + 1)
+
+    zero = jnp.zeros((), jnp.int32)
+    first = _Rescaled(jnp.zeros_like(b), b, jnp.ones_like(b), jnp.sign(size), size > 0, zero)
+    last = while_loop(lambda state: state.running & (state.solves < _SOLVES), correct, first)
+    return size * last.x, last.error
 
 
 def _minimize(operator: Operator, rhs: Array, rtol: Array, width: int) -> Array:

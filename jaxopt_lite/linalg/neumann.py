@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopt_lite.linalg.conjugate_gradients import Operator
-from jaxopt_lite.linalg.gmres import gmres_with_residual
+from jaxopt_lite.linalg.gmres import SLACK, rescaled_gmres
 from jaxopt_lite.linalg.linearized import largest_residual
 from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.probing import signed
@@ -30,6 +30,7 @@ _RESTART, _CYCLES = 30, 200
 class _Series(NamedTuple):
     total: Array
     term: Array  # the next, which is the residual of `total`
+    largest: Array  # of the terms so far, in each entry
     done: Array
     target: Array
     idle: Array
@@ -47,7 +48,7 @@ def solve_near_identity(operator: Operator, rhs: Array, rtol: Array) -> Array:
 
         def krylov() -> tuple[Array, Array]:
             b = jnp.where(wanted, rhs, 0)
-            x, residual = gmres_with_residual(operator, b, rtol, _RESTART, _CYCLES)
+            x, residual = rescaled_gmres(operator, b, rtol, _RESTART, _CYCLES)
             return x, residual <= jnp.maximum(rtol, largest_residual(rhs))
 
         found = when(wanted, krylov, (total, summed))
@@ -58,15 +59,12 @@ def solve_near_identity(operator: Operator, rhs: Array, rtol: Array) -> Array:
     return jnp.where(solved, x, jnp.nan)
 
 
-def series_first(otherwise: Solver, entrywise: bool = False) -> Solver:
-    """Return a solver that first tries the series for `A / mean_diagonal(A)`.
-
-    With `entrywise`, each entry of the sum has to converge, so that units do not matter.
-    """
+def series_first(otherwise: Solver, rtol: float) -> Solver:
+    """Return a solver that first tries the series for `A / mean_diagonal(A)`."""
 
     def solve(operator: Operator, rhs: Array) -> Array:
-        tau, rtol = mean_diagonal(operator, rhs), jnp.finfo(rhs.dtype).eps ** 0.75
-        x, summed = _sum(lambda v: operator(v) / tau, rhs, rtol, _BRIEF, entrywise=entrywise)
+        tau = mean_diagonal(operator, rhs)
+        x, summed = _sum(lambda v: operator(v) / tau, rhs, rtol, _BRIEF)
         return when(~summed, lambda: otherwise(operator, jnp.where(summed, 0, rhs)), x / tau)
 
     return solve
@@ -85,23 +83,26 @@ def _sum(
     rtol: Array | float,
     patience: ArrayLike,
     skip: ArrayLike = False,
-    entrywise: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the series' sum, and whether its terms have shrunk by `rtol`."""
-    eps, unit = float(jnp.finfo(rhs.dtype).eps), jnp.max(jnp.abs(rhs))
+    """Return the series' sum, and whether its terms have shrunk by `rtol`.
+
+    They have to in norm, and also with each entry over its largest so far, which is free of units.
+    """
+    unit = jnp.max(jnp.abs(rhs))
     b = safe_divide(rhs, unit)
     first = jnp.sum(b * b)
 
     def add(series: _Series) -> _Series:
         total, term = series.total + series.term, series.term - operator(series.term)
-        square = jnp.sum(term * term)
-        done, halved = square <= rtol**2 * first, square < series.target
-        if entrywise:
-            done &= jnp.all(jnp.abs(term) <= eps**0.5 * jnp.abs(total))
+        largest = jnp.maximum(series.largest, jnp.abs(term))
+        square, relative = jnp.sum(term * term), jnp.mean(safe_divide(term, largest) ** 2)
+        done = (square <= rtol**2 * first) & (relative <= (SLACK * rtol) ** 2)
+        halved = square < series.target
         target = jnp.where(halved, square / 4, series.target)
         idle = jnp.where(halved, 0, jnp.where(jnp.isnan(square), patience, series.idle + 1))
-        return _Series(total, term, done, target, idle)
+        return _Series(total, term, largest, done, target, idle)
 
-    start = _Series(jnp.zeros_like(b), b, (unit == 0) | skip, first / 4, jnp.zeros((), jnp.int32))
+    zero = jnp.zeros((), jnp.int32)
+    start = _Series(jnp.zeros_like(b), b, jnp.abs(b), (unit == 0) | skip, first / 4, zero)
     last = while_loop(lambda series: ~series.done & (series.idle < patience), add, start)
     return unit * (last.total + last.term), last.done

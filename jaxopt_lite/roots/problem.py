@@ -14,8 +14,8 @@ from jaxopt_lite.interface.bounds import Box
 from jaxopt_lite.interface.layout import Layout, ravel
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.linalg.conjugate_gradients import Operator
-from jaxopt_lite.linalg.gmres import gmres
-from jaxopt_lite.linalg.linearized import checked, solve_matrix
+from jaxopt_lite.linalg.gmres import gmres, rescaled_gmres
+from jaxopt_lite.linalg.linearized import checked, largest_residual, solve_matrix
 from jaxopt_lite.linalg.neumann import series_first
 from jaxopt_lite.tracing.control import all_finite
 from jaxopt_lite.tracing.manual_axes import varying
@@ -112,12 +112,18 @@ class Equations(Problem):
         def transposed(v: Array) -> Array:
             return jax.vjp(precondition, v)[1](v)[0]
 
+        def in_any_units(operator: Operator, b: Array) -> Array:
+            y, residual = rescaled_gmres(operator, b, rtol, self.restart or b.size, cycles)
+            return jnp.where(residual <= largest_residual(b), y, jnp.nan)
+
         def solver(inverse: Operator) -> Callable[[Operator, Array], Array]:
             def solve(operator: Operator, b: Array) -> Array:
                 y = gmres(lambda v: operator(inverse(v)), b, rtol, self.restart or b.size, cycles)
                 return checked(operator, inverse(y), b) if check else inverse(y)
 
-            return series_first(solve) if check and self.preconditioner is None else solve
+            return (
+                series_first(in_any_units, rtol) if check and self.preconditioner is None else solve
+            )
 
         reversible = all(p is None or p.code.reverse for p in (self.function, self.preconditioner))
         backward = solver(transposed) if reversible else None
@@ -149,14 +155,14 @@ class Equations(Problem):
 
     def solve_linearized(self, conditions: Operator, point: Array, rhs: Array) -> Array:
         """Solve with the Jacobian, as the method does: densely, or by products alone."""
+        rtol = float(jnp.finfo(self.dtype).eps) ** 0.85
         if self.restart is None and self.relaxes_first and self.function.code.reverse:
-            solve = series_first(_solve_densely, entrywise=True)
+            solve = series_first(_solve_densely, rtol)
             product = self.product(conditions, point)
             return lax.custom_linear_solve(product, varying(rhs), solve, solve)
         # Products through a `while_loop` cannot be transposed for reverse mode, but a matrix can.
         if self.restart is None or (not self.function.code.reverse and point.size <= MAX_DENSE):
             return solve_matrix(self.jacobian(conditions, point)[1], rhs)
-        rtol = jnp.finfo(self.dtype).eps ** 0.85
         product = self.product(conditions, point)
         return self.solve_iteratively(product, point, rhs, rtol, _DERIVATIVE_CYCLES, check=True)
 

@@ -19,8 +19,7 @@ from jaxopt_lite.tracing.control import while_loop
 MANY = 33
 """From so many variables on, a Jacobian costs more than an attempt does."""
 
-# The steps within which `|F|` has to halve. A brief attempt ends before it can have left the
-# neighbourhood of a root that repels it, which is then the one that Newton's method finds.
+# The steps within which `|F|` has to halve.
 _BRIEF, _PATIENT = 4, 200
 _MOST_STEPS = 2000
 # A patient attempt hands over to Newton's method at the first, and has diverged at the second.
@@ -50,12 +49,16 @@ def relax(problem: Equations, patient: Array) -> Relaxed:
     x0, eps = problem.x0, precision(problem.x0)
     tau = mean_diagonal(problem.product(problem.values, x0), x0) * jnp.where(patient, 2, 1)
     patience, goal = jnp.where(patient, _PATIENT, _BRIEF), jnp.where(patient, _NEAR, eps)
+    # A residual above the first may be leaving a nearby root that repels, which Newton's method
+    # would find. So that ends a brief attempt.
+    growth = jnp.where(patient, _FAR, 1)
 
     def is_rounding(it: _Iterate, roundings: int) -> Array:
         return jnp.max(jnp.abs(it.step)) <= roundings * eps * jnp.max(jnp.abs(it.x))
 
     def is_running(it: _Iterate) -> Array:
-        between = (it.size > goal * it.first) & (it.size < _FAR * it.first) & ~is_rounding(it, 1)
+        between = (it.size > goal * it.first) & (it.size <= growth * it.first)
+        between &= jnp.isfinite(it.size) & ~is_rounding(it, 1)
         return (it.nfev == 0) | (between & (it.idle < patience) & (it.nfev < _MOST_STEPS))
 
     def advance(it: _Iterate) -> _Iterate:

@@ -57,6 +57,19 @@ def test_nor_for_a_gradient(kind):
 
 @pytest.mark.slow
 @KINDS
+def test_a_large_shared_matrix_has_its_gradient(kind):
+    def total(W, rows):
+        return jax.vmap(lambda u: jl.root(lambda z: W @ z - u, np.zeros(8)).x)(rows).sum()
+
+    mesh, rows = mesh_of(kind), np.linspace(0, 1, 32).reshape(4, 8)
+    sharded = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("d")))
+    with jax.set_mesh(mesh):
+        gradient = jax.jit(jax.grad(total))(2 * np.eye(8), sharded)
+    assert_allclose(gradient, -np.outer(np.ones(8), rows.sum(0)) / 4)
+
+
+@pytest.mark.slow
+@KINDS
 def test_nor_for_quadratic_programs(kind):
     assert_allclose(run_sharded(jax.vmap(clipped), RATES, mesh_of(kind)), np.minimum(RATES, 1))
 

@@ -89,3 +89,19 @@ def test_the_default_keeps_a_nearby_root_that_repels_and_its_derivative_in_any_u
     assert_allclose(slopes, [1 / (1 - rates)] * 2, rtol=1e-7)
     gains = np.r_[3, np.full(39, 0.1)]
     assert_allclose(jl.root(lambda x: jnp.tanh(gains * x) - x, np.full(40, 0.01)).x, 0, atol=1e-12)
+    assert_allclose(
+        jl.root(lambda x: jnp.tanh(6 * x.mean()) - x, np.full(40, 0.01)).x, 0, atol=1e-12
+    )
+
+
+@pytest.mark.rounding
+def test_newton_krylov_has_the_derivative_of_slow_modes_that_are_faint_or_in_small_units():
+    @jax.jit
+    @jax.grad
+    def slopes(b, A, w):
+        return w @ jl.root(lambda x: A @ x - b, jnp.zeros(40), method="newton-krylov").x
+
+    rates, units = np.repeat([1, 0.05], 20), np.repeat([1, 1e-8], 20)
+    assert_allclose(slopes(np.ones(40), np.diag(rates), units), units / rates, rtol=1e-4)
+    A, w = np.eye(40) - (1 - 1e-4) / 40, np.linspace(-1, 1, 40) + 2e-6
+    assert_allclose(slopes(A.sum(1), A, w), np.linalg.solve(A, w), atol=2e-3)

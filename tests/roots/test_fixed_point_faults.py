@@ -49,6 +49,7 @@ MATRICES = {
     "rotating": (stacked(0.99 * np.roll(np.eye(SIZE), 1, 0)), 1e-3),
     "non-normal": (stacked(0.9 * np.eye(SIZE) + 0.3 * SHIFT), 1e-4),
     "nilpotent": (stacked(2 * SHIFT), 1e-5),
+    "overflowing": (stacked(np.diag(np.linspace(1.5, 3, SIZE))), 1e-4),
     "repelling": (with_spectrum([3.0, -2.0, 0.5]), 1e-4),
 }
 
@@ -104,6 +105,7 @@ def scalar_maps(x, kind, a):
         x + (x * x + a) * (1 - x / 3) / 10,
         x + jnp.maximum(1 - x, 0) / 2,
         jnp.log(x) + a,
+        x * x + a,
     ]
     return jnp.select([kind == k for k in range(len(maps))], maps)
 
@@ -130,10 +132,19 @@ def test_rounding_on_a_plateau_is_no_success_and_traps_no_solve(method):
         assert_allclose(result.x, exact, rtol=2e-5, atol=1e-10, err_msg=name)
 
 
+@pytest.mark.rounding
+@pytest.mark.parametrize("method", ["anderson", pytest.param("iteration", marks=SLOW)])
+def test_a_map_that_diverges_ends_at_its_least_residual(method):
+    a = np.linspace(0.5, 4, 64)
+    result = scalars(5, 0, a, method)
+    assert not result.success.any()
+    assert np.all(np.abs(result.fun - result.x) <= np.float32(a))  # that of the start
+
+
 @cache
 def adjoint():
-    def total(b, A):
-        return jl.fixed_point(affine, 0 * b, (A, b)).x.sum()
+    def total(b, A, w):
+        return w @ jl.fixed_point(affine, 0 * b, (A, b)).x
 
     return jax.jit(jax.vmap(jax.grad(total)))
 
@@ -143,7 +154,20 @@ def adjoint():
 def test_the_backward_solve_converges_where_the_forward_one_does(name):
     A, b, _ = linear_problem(MATRICES[name][0])
     exact = np.linalg.solve(np.eye(SIZE) - A.mT, np.ones(SIZE))
-    assert relative_errors(adjoint()(b, np.float32(A)), exact).max() < 10 * MATRICES[name][1]
+    found = adjoint()(b, np.float32(A), np.ones_like(b))
+    assert relative_errors(found, exact).max() < 10 * MATRICES[name][1]
+
+
+@pytest.mark.rounding
+@pytest.mark.parametrize("slow", [0.6, 0.95])  # for the series, and for GMRES
+def test_the_derivative_of_slow_variables_is_right_in_any_units(slow):
+    rng, half = np.random.default_rng(0), SIZE // 2
+    A = np.kron(np.diag([0.1, slow]), rng.dirichlet(np.ones(half), half))
+    w = np.repeat(np.c_[np.ones(COUNT), np.logspace(-10, 10, COUNT)], half, axis=1)
+    exact = np.linalg.solve(np.eye(SIZE) - A.T, w.T).T
+    # At a solution of zero, the variables themselves show no units.
+    for b in (1 / w, 0 * w):
+        assert_allclose(adjoint()(*map(np.float32, (b, stacked(A), w))), exact, rtol=2e-4)
 
 
 @SLOW
@@ -158,7 +182,7 @@ def test_the_series_takes_over_where_restarted_gmres_stagnates():
 def test_a_derivative_that_does_not_exist_is_nan():
     A, b = stacked(np.diag(np.r_[1, np.full(SIZE - 1, 0.5)])), np.ones((COUNT, SIZE), np.float32)
     b[:, 0] = 0
-    assert np.isnan(adjoint()(b, np.float32(A))).all()
+    assert np.isnan(adjoint()(b, np.float32(A), np.ones_like(b))).all()
 
 
 @SLOW
@@ -236,7 +260,7 @@ def test_pytrees_arguments_and_the_iterates_of_plain_iteration():
 @pytest.mark.parametrize(
     ("fun", "x0", "error", "message"),
     [
-        (jnp.sum, np.ones(2), ValueError, r"`fun` returns .shape \(\)., but `x0` is .shape \(2,\)"),
+        (jnp.sum, np.ones(2), ValueError, r"`fun` returns shape \(\), but `x0` is shape \(2,\)"),
         (jnp.transpose, np.ones((2, 3)), ValueError, "a start like it"),
         (lambda x: {"b": x["a"]}, {"a": 1.0}, ValueError, "a start like it"),
         (lambda x: 1j * x, 1.0, TypeError, "complex"),

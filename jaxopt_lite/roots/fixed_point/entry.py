@@ -1,5 +1,6 @@
 """`fixed_point`."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -84,4 +85,5 @@ def _is_alike(returned: Layout, start: Layout) -> bool:
 
 
 def _described(layout: Layout) -> str:
-    return repr(layout.treedef.unflatten(f"shape {shape}" for shape in layout.shapes))
+    tree = layout.treedef.unflatten(f"shape {shape}" for shape in layout.shapes)
+    return re.sub(r"'(shape \([\d, ]*\))'", r"\1", repr(tree))

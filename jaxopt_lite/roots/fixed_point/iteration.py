@@ -106,8 +106,16 @@ class FixedPointMethod(Method):
         following = jnp.where(finite, self.relaxed(point), retreat)
         stationary = ~any_of(following != point.x)
 
-        flags = (stationary, self.extrapolates(state.model))
-        monitor, found = review(problem, state.monitor, (last, point), nfev, flags, tol)
+        monitor, found = review(
+            problem,
+            state.monitor,
+            last=last,
+            point=point,
+            nfev=nfev,
+            stationary=stationary,
+            extrapolated=self.extrapolates(state.model),
+            tol=tol,
+        )
         bad_start = (nfev == 0) & ~finite
         optimality = jnp.where(bad_start, jnp.inf, found.optimality)
         best = select(found.is_best | (optimality <= tol), (point.x, optimality), state.best)

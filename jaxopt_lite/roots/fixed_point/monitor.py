@@ -137,14 +137,21 @@ class Review(NamedTuple):
 def review(
     problem: FixedPoint,
     monitor: Monitor,
-    ends: tuple[Point, Point],
+    *,
+    last: Point,
+    point: Point,
     nfev: Array,
-    flags: tuple[Array, Array],
+    stationary: Array,
+    extrapolated: Array,
     tol: Array,
 ) -> tuple[Monitor, Review]:
-    """Judge a step between two `ends`. `flags` say if the new one is stationary or extrapolated."""
-    problem, (last, point), tol = lax.stop_gradient((problem, ends, tol))
-    (stationary, extrapolated), x, r = flags, point.x, point.residual
+    """Judge the step from `last` to `point`.
+
+    The point is `stationary` if plain iteration would stay there, and `extrapolated` if it is
+    another than plain iteration would reach.
+    """
+    problem, last, point, tol = lax.stop_gradient((problem, last, point, tol))
+    x, r = point.x, point.residual
     eps, tiny = precision(x), jnp.finfo(x.dtype).tiny
     # The first residual is the unit, which keeps squares within range.
     w = jnp.where(nfev == 0, 1 / jnp.clip(jnp.max(jnp.abs(r)), tiny, 1 / tiny), monitor.weights)
@@ -173,7 +180,8 @@ def review(
         weights = jnp.where(reweighted, found.weights, w)
         return found.ratio, found.spurious, reweighted, weights, norm(weights * r)
 
-    ratio, spurious, reweighted, w, merit = when(wanted, examined, (2 + 0 * tol, no, no, w, merit))
+    failing = jnp.full_like(tol, 2)  # any ratio above 1: a point that is not tested cannot pass
+    ratio, spurious, reweighted, w, merit = when(wanted, examined, (failing, no, no, w, merit))
     forget, is_best = spurious | reweighted, reweighted | (merit <= monitor.record)
     record, mark = jnp.where(is_best, merit, monitor.record), jnp.where(gained, merit, monitor.mark)
     due = jnp.where(wanted, merit / jnp.minimum(ratio, _RETEST), monitor.due)

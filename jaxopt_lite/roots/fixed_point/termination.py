@@ -93,7 +93,7 @@ def examine(problem: FixedPoint, claim: Claim) -> Finding:
     return Finding(
         ratio=jnp.where(spurious | ~(ratio < 1 / eps), 1 / eps, ratio),
         spurious=spurious,
-        masked=(ratio > 1) & ~(failing > whole / 2),
+        masked=(ratio > 1) & (failing <= whole / 2) & jnp.isfinite(whole),
         weights=safe_divide(1, scales, 0),
     )
 
