@@ -30,10 +30,16 @@ _RESTART, _CYCLES = 30, 200
 class _Series(NamedTuple):
     total: Array
     term: Array  # the next, which is the residual of `total`
-    largest: Array  # of the terms so far, in each entry
-    done: Array
+    square: Array  # of its norm
     target: Array
     idle: Array
+
+
+class _Tested(NamedTuple):
+    series: _Series
+    sizes: Array  # the largest that each entry of the sum has been at a test
+    goal: Array  # the `square` at which the next test is due
+    done: Array
 
 
 def solve_near_identity(operator: Operator, rhs: Array, rtol: Array) -> Array:
@@ -86,7 +92,8 @@ def _sum(
 ) -> tuple[Array, Array]:
     """Return the series' sum, and whether its terms have shrunk by `rtol`.
 
-    They have to in norm, and also with each entry over its largest so far, which is free of units.
+    They have to in norm, and also with each entry over that of the sum, which is free of units.
+    That test costs a good part of a term, so it waits until the norm says that it should pass.
     """
     unit = jnp.max(jnp.abs(rhs))
     b = safe_divide(rhs, unit)
@@ -94,15 +101,26 @@ def _sum(
 
     def add(series: _Series) -> _Series:
         total, term = series.total + series.term, series.term - operator(series.term)
-        largest = jnp.maximum(series.largest, jnp.abs(term))
-        square, relative = jnp.sum(term * term), jnp.mean(safe_divide(term, largest) ** 2)
-        done = (square <= rtol**2 * first) & (relative <= (SLACK * rtol) ** 2)
+        square = jnp.sum(term * term)
         halved = square < series.target
         target = jnp.where(halved, square / 4, series.target)
         idle = jnp.where(halved, 0, jnp.where(jnp.isnan(square), patience, series.idle + 1))
-        return _Series(total, term, largest, done, target, idle)
+        return _Series(total, term, square, target, idle)
 
-    zero = jnp.zeros((), jnp.int32)
-    start = _Series(jnp.zeros_like(b), b, jnp.abs(b), (unit == 0) | skip, first / 4, zero)
-    last = while_loop(lambda series: ~series.done & (series.idle < patience), add, start)
-    return unit * (last.total + last.term), last.done
+    def is_running(tested: _Tested) -> Array:
+        return ~tested.done & (tested.series.idle < patience)
+
+    def add_and_test(tested: _Tested) -> _Tested:
+        def is_short(series: _Series) -> Array:
+            return ~tested.done & ~(series.square < tested.goal) & (series.idle < patience)
+
+        series = while_loop(is_short, add, tested.series)
+        sizes = jnp.maximum(tested.sizes, jnp.abs(series.total) + jnp.abs(series.term))
+        excess = jnp.mean(safe_divide(series.term, sizes) ** 2) / (SLACK * rtol) ** 2
+        done = (series.square <= rtol**2 * first) & (excess <= 1)
+        return _Tested(series, sizes, series.square / jnp.fmax(excess, 1), done)
+
+    series = _Series(jnp.zeros_like(b), b, first, first / 4, jnp.zeros((), jnp.int32))
+    start = _Tested(series, jnp.abs(b), rtol**2 * first, (unit == 0) | skip)
+    last = while_loop(is_running, add_and_test, start)
+    return unit * (last.series.total + last.series.term), last.done
