@@ -237,6 +237,23 @@ def test_a_large_map_iterates_while_that_is_fast_and_is_accelerated_after():
 
 
 @SLOW
+@pytest.mark.rounding
+def test_acceleration_does_not_take_em_to_a_saddle_point():
+    def em(p, y):
+        w, m, v = p
+        R = jax.nn.softmax(jnp.log(w) - jnp.log(v) / 2 - (y[:, None] - m) ** 2 / (2 * v), 1)
+        N = R.sum(0)
+        return jnp.stack([N / len(y), y @ R / N, (R * (y[:, None] - y @ R / N) ** 2).sum(0) / N])
+
+    rng = np.random.default_rng(0)
+    Y = np.float32(2.5 * rng.integers(3, size=(40, 300)) + rng.normal(size=(40, 300)))
+    result = solve(em, np.tile([[1 / 3] * 3, [1, 3, 5], [3] * 3], (40, 1, 1)), Y)
+    assert result.success.all()
+    slopes = jax.jit(jax.vmap(jax.jacfwd(em)))(result.x, Y).reshape(-1, 9, 9)
+    assert np.abs(np.linalg.eigvals(slopes)).max() < 1
+
+
+@SLOW
 def test_a_function_without_derivatives_is_solved():
     def on_host(x):
         return jax.pure_callback(np.cos, x, x)

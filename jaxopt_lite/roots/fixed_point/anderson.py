@@ -12,6 +12,9 @@ from jaxopt_lite.interface.settings import require_count, require_fraction
 from jaxopt_lite.roots.fixed_point.iteration import FixedPointMethod, Move
 from jaxopt_lite.tracing.control import scan
 
+# After so many turns, some thousands of steps, plain iteration is taken to cycle.
+_TURNS = 6
+
 
 class Secants(NamedTuple):
     """The last steps as rows of a ring: `dG` of the images, and `dR` of the weighted residuals.
@@ -31,6 +34,8 @@ class Watchdog(NamedTuple):
     Attributes:
         resume: Where that is.
         exhausted: Whether it can get no further.
+        first: The largest residual at the start.
+        diverged: Whether plain iteration has met a larger one.
         plain: Whether it has its turn.
         steps: The steps of that turn so far; or the accelerated ones since the merit last halved.
         window: The limit on either. It doubles as that turn begins.
@@ -39,6 +44,8 @@ class Watchdog(NamedTuple):
 
     resume: Array
     exhausted: Array
+    first: Array
+    diverged: Array
     plain: Array
     steps: Array
     window: Array
@@ -91,7 +98,7 @@ class Anderson(FixedPointMethod):
         m, zero, no = min(self.memory, x.size), jnp.zeros((), jnp.int32), jnp.asarray(False)
         rows, unknown = jnp.zeros((m, x.size), x.dtype), jnp.full((), jnp.inf, x.dtype)
         secants = Secants(rows, rows, jnp.zeros((m, m), x.dtype), zero)
-        return secants, Watchdog(x, no, no, zero, zero + self._first_window, unknown)
+        return secants, Watchdog(x, no, unknown, no, no, zero, zero + self._first_window, unknown)
 
     def extrapolates(self, model: tuple[Secants, Watchdog]) -> Array:
         """Say whether it is not plain iteration's turn."""
@@ -106,9 +113,11 @@ class Anderson(FixedPointMethod):
         secants = _extended(secants, dg, w * (point.residual - move.last.residual), move)
         x = self.relaxed(point) - _coefficients(secants, w * point.residual) @ secants.dG
         # A step against the residual heads for a point that repels plain iteration. That is not
-        # the one to find, unless plain iteration has had a turn and found none.
+        # the one to find, such as a saddle point for EM, unless plain iteration gets nowhere.
+        in_vain = watchdog.exhausted | watchdog.diverged
+        in_vain |= watchdog.window > self._first_window * 2**_TURNS
         along = jnp.sum((w * (x - point.x)) * (w * point.residual))
-        usable = jnp.isfinite(along) & ((along > 0) | (watchdog.window > self._first_window))
+        usable = jnp.isfinite(along) & ((along > 0) | in_vain)
         x = jnp.where(usable & move.finite & ~(watchdog.plain | move.is_fast), x, move.following)
 
         watchdog, yields, returns, stuck = _watched(watchdog, move)
@@ -151,7 +160,8 @@ def _coefficients(secants: Secants, r: Array) -> Array:
 
 def _watched(watchdog: Watchdog, move: Move) -> tuple[Watchdog, Array, Array, Array]:
     """Count a step. Also say if plain iteration's turn begins, if it ends, or if both are stuck."""
-    resume, exhausted, plain, steps, window, target = watchdog
+    resume, exhausted, first, diverged, plain, steps, window, target = watchdog
+    largest = jnp.max(jnp.abs(move.point.residual))
     merit, spurious = move.review.merit, move.review.spurious
     halved = ~plain & ((merit < target) | move.review.reweighted)
     steps = jnp.where(halved, 0, steps + 1)
@@ -160,6 +170,8 @@ def _watched(watchdog: Watchdog, move: Move) -> tuple[Watchdog, Array, Array, Ar
     watchdog = Watchdog(
         resume=jnp.where(plain, move.following, resume),
         exhausted=exhausted | (plain & move.stationary),
+        first=jnp.where(first < jnp.inf, first, largest),
+        diverged=diverged | (plain & ((largest > first) | ~move.finite)),
         plain=plain ^ over,
         steps=jnp.where(over, 0, steps),
         window=jnp.where(yields, 2 * jnp.minimum(window, 2**29), window),
