@@ -240,10 +240,11 @@ def test_a_large_map_iterates_while_that_is_fast_and_is_accelerated_after():
 @pytest.mark.rounding
 def test_acceleration_does_not_take_em_to_a_saddle_point():
     def em(p, y):
-        w, m, v = p
+        w, m, v = p[:, None, :]
         R = jax.nn.softmax(jnp.log(w) - jnp.log(v) / 2 - (y[:, None] - m) ** 2 / (2 * v), 1)
         N = R.sum(0)
-        return jnp.stack([N / len(y), y @ R / N, (R * (y[:, None] - y @ R / N) ** 2).sum(0) / N])
+        m = y @ R / N
+        return jnp.stack([N / len(y), m, (R * (y[:, None] - m[None, :]) ** 2).sum(0) / N])
 
     rng = np.random.default_rng(0)
     Y = np.float32(2.5 * rng.integers(3, size=(40, 300)) + rng.normal(size=(40, 300)))
