@@ -23,6 +23,7 @@ from jaxopt_lite.interface.inputs import as_nonnegative, is_traced, require_choi
 from jaxopt_lite.interface.result import Result
 from jaxopt_lite.interface.status import Status, first_status
 from jaxopt_lite.tracing.control import full_precision
+from jaxopt_lite.tracing.garbage import uncollected
 from jaxopt_lite.tracing.manual_axes import restricted, varying, varying_axes
 
 _CACHED_SOLVERS = 128
@@ -58,6 +59,7 @@ def _solver(
 ) -> Callable[[list[Any], Any], Result]:
     """Return a jitted solver. `treedef` holds the code of the user's functions."""
 
+    @uncollected()
     @full_precision
     def solver(leaves: list[Any], tol: Array) -> Result:
         problem = treedef.unflatten(leaves)

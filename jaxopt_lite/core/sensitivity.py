@@ -21,6 +21,7 @@ from jaxopt_lite.core.loop import Loop, Outcome, Task
 from jaxopt_lite.core.problem import Problem, Solution
 from jaxopt_lite.interface.status import has_solution
 from jaxopt_lite.tracing.control import full_precision, select
+from jaxopt_lite.tracing.garbage import uncollected
 from jaxopt_lite.tracing.gate import gate, stand_in
 from jaxopt_lite.tracing.program import guard_programs, is_inexact, programs_in
 
@@ -29,6 +30,7 @@ def run_differentiably(loop: Loop, diff: str, task: Task) -> Outcome:
     """Run the loop, and give the solution its derivative."""
     solve = jax.custom_jvp(lambda task: loop.run(task))
 
+    @uncollected()
     @full_precision
     def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
         (task,), tangent = primals, perturbed(primals[0].problem, tangents[0].problem)

@@ -21,7 +21,7 @@ from jaxopt_lite.linalg.norms import safe_divide
 from jaxopt_lite.linalg.refinement import refine
 from jaxopt_lite.linalg.saddle_point import LEAST_CURVATURE, MAX_ATTEMPTS, next_shift
 from jaxopt_lite.linalg.stagewise import Hessian, Jacobian
-from jaxopt_lite.tracing.control import scan, when, while_loop
+from jaxopt_lite.tracing.control import scan, while_loop
 from jaxopt_lite.tracing.manual_axes import varying
 
 _PASSES = 6
@@ -198,18 +198,18 @@ def factorize(
     typical = curvatures(system.hessian, metric * (1 + least))
     compliance = compliances(system.jacobian, typical)
     given = jnp.where(system.free, system.diagonal, jnp.inf)
-    u, x, p = sizes.split(given)
-    on_states, on_rows = _limits(system, given, floor + least * metric, metric, compliance)
-    # What nothing moves takes any stiffness.
-    on_states = jnp.where(on_states > 0, on_states, sizes.split(typical)[1])
-    on_rows = jnp.where(on_rows > 0, on_rows, 1 / compliance)
-
-    # Refinement removes the limits. It stops at a far smaller softness, which dependent rows need.
     eliminated = jnp.arange(compliance.size) >= sizes.stages * sizes.states
-    least_softness = jnp.where(eliminated, 1 / on_rows, 0)
-    softness = jnp.maximum(system.softness, least_softness)
-    system = system._replace(softness=jnp.maximum(system.softness, eps**0.6 * least_softness))
-    diagonal = sizes.join(u, jnp.minimum(x, on_states), p)
+    diagonal, softness = given, system.softness
+    if sizes.terminal or sizes.path or sizes.bounds_states:
+        on_states, on_rows = _limits(system, given, floor + least * metric, metric, compliance)
+        # What nothing moves takes any stiffness.
+        on_states = jnp.where(on_states > 0, on_states, sizes.split(typical)[1])
+        u, x, p = sizes.split(given)
+        diagonal = sizes.join(u, jnp.minimum(x, on_states), p)
+        limit = jnp.where(eliminated, safe_divide(1, on_rows, compliance), 0)
+        # Refinement removes the limits. It stops at a far smaller softness, for dependent rows.
+        system = system._replace(softness=jnp.maximum(softness, eps**0.6 * limit))
+        softness = jnp.maximum(softness, limit)
     taken = jnp.where(system.free, jnp.where(diagonal < given, safe_divide(diagonal, given), 1), 0)
 
     def attempt(shift: Array) -> tuple[Gains, Array, Array]:
@@ -246,14 +246,7 @@ def _limits(
     curvature = sizes.join(R, sizes.split(own + floor)[1], on_parameters)
     bounds, stiffness = sizes.split(diagonal)[1], safe_divide(1, system.softness, jnp.inf)
     slip = sizes.split_rows(jnp.minimum(system.softness, compliance)).interval
-
-    def limits() -> tuple[Array, Array]:
-        return stiffness_limits(jacobian, curvature, bounds, stiffness, slip)
-
-    if sizes.terminal or sizes.path:
-        return limits()
-    nothing = jnp.zeros_like(bounds), jnp.zeros_like(stiffness)
-    return when(jnp.any(bounds > sizes.split(own)[1]), limits, nothing)
+    return stiffness_limits(jacobian, curvature, bounds, stiffness, slip)
 
 
 @jax.jit

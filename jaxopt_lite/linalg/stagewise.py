@@ -42,6 +42,7 @@ class Sizes:
 
     The variables are all controls, all states, and the parameters. The rows are those of the
     intervals, the terminal ones, and then each group of `path` rows for all stages.
+    `bounds_states` says whether a state may have a bound.
     """
 
     stages: int
@@ -50,6 +51,7 @@ class Sizes:
     parameters: int
     terminal: int
     path: tuple[int, ...]
+    bounds_states: bool = True
 
     @property
     def carried(self) -> int:

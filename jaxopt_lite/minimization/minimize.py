@@ -81,7 +81,7 @@ def minimize(
         aux=trace("fun", lambda x: evaluate(x, *extra)[1], start) if has_aux else None,
         eq=trace_constraint("eq", eq, extra, layout, start),
         leq=trace_constraint("leq", leq, extra, layout, start),
-        stages=stages_of((fun, eq, leq), layout, start.dtype),
+        stages=stages_of((fun, eq, leq), (lower, upper), layout, start.dtype),
         x0=start,
         box=make_box(lower, upper, layout, start.dtype),
         layout=layout,

@@ -78,11 +78,11 @@ class InStages(ABC):
     """An object whose methods are the `fun`, `eq` and `leq` of a problem that may have stages."""
 
     @abstractmethod
-    def stages(self, functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
+    def stages(self, functions: tuple, bounds: tuple, layout: Layout, dtype: Any) -> Stages | None:
         """Trace the stages, if these three `functions` and the variables are all its own."""
 
 
-def stages_of(functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
-    """Return the stages of `(fun, eq, leq)`, if they have any."""
+def stages_of(functions: tuple, bounds: tuple, layout: Layout, dtype: Any) -> Stages | None:
+    """Return the stages of `(fun, eq, leq)` within `(lower, upper)`, if they have any."""
     owner = getattr(functions[0], "__self__", None)
-    return owner.stages(functions, layout, dtype) if isinstance(owner, InStages) else None
+    return owner.stages(functions, bounds, layout, dtype) if isinstance(owner, InStages) else None

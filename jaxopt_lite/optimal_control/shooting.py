@@ -1,7 +1,7 @@
 """The objective and the constraints of direct shooting, as a whole and stage by stage."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -131,7 +131,7 @@ class Shooting(InStages):
             return jnp.asarray(self.terminal_cost(t, x)).reshape(()).astype(x.dtype)
         return final_time if self.running_cost is None else jnp.zeros((), x.dtype)
 
-    def stages(self, functions: tuple[Any, ...], layout: Layout, dtype: Any) -> Stages | None:
+    def stages(self, functions: tuple, bounds: tuple, layout: Layout, dtype: Any) -> Stages | None:
         """Trace the functions of one stage."""
         shapes = self.shapes
         if functions != self.functions or layout != self.layout or "states" not in shapes:
@@ -179,8 +179,13 @@ class Shooting(InStages):
             parameters=m - n,
             terminal=programs.terminal.output[1].size,
             path=tuple(widths),
+            bounds_states=any(map(_reaches_states, bounds)),
         )
         return Stages(programs, sizes)
+
+
+def _reaches_states(bound: Any) -> bool:
+    return (bound.get("states") if isinstance(bound, Mapping) else bound) is not None
 
 
 def _groups(rows: Any) -> list[Array]:

@@ -12,6 +12,7 @@ from jaxopt_lite.backends.native.instructions import Vectors
 from jaxopt_lite.backends.native.machine import Processor, target
 from jaxopt_lite.backends.native.module import module_text
 from jaxopt_lite.backends.translation import translate
+from jaxopt_lite.tracing.garbage import uncollected
 from jaxopt_lite.tracing.primitives import holds_floats
 
 # Waking a thread takes about as long as so many instructions.
@@ -49,7 +50,7 @@ def generate(lane: Lane, axes: Axes, is_batch: bool, processor: Processor) -> tu
     width = max((variable.aval.dtype.itemsize for variable in floats), default=4)
     lanes = processor.vector_bytes // max(width, 4) if is_batch else 1
     flag_bits = 1 if processor.has_mask_registers or not is_batch else 8 * width
-    with new_graph():
+    with uncollected(), new_graph():
         kernel = translate(lane, [any(mapped) or not is_batch for mapped in axes])
         text = module_text(kernel, axes, Vectors(lanes, flag_bits))
     work = _USUAL_STEPS * work_of(kernel.step.block) + work_of(kernel.finish.block)
