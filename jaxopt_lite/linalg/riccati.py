@@ -175,10 +175,10 @@ def curvatures(hessian: Hessian, metric: Array) -> Array:
     return sizes.join(u, lasting, p) + LEAST_CURVATURE * metric
 
 
-def compliances(jacobian: Jacobian, curvature: Array, otherwise: Array | float = 1) -> Array:
-    """Return about how far each row yields to a unit multiplier; `otherwise` for a row of zeros."""
+def compliances(jacobian: Jacobian, curvature: Array) -> Array:
+    """Return about how far each row yields to a unit multiplier; 1 for a row of zeros."""
     compliance = jacobian.squared().times(1 / curvature)
-    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, otherwise)
+    return jnp.where(compliance > jnp.finfo(curvature.dtype).tiny ** 0.7, compliance, 1)
 
 
 def factorize(
